@@ -1,0 +1,145 @@
+"""A benchmark problem, and the register of the functions that problems are made from."""
+
+import dataclasses
+import difflib
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+Objective = Callable[[jax.Array], jax.Array]
+
+# A pattern repeated to length n, or a function of the indices 1, ..., n that gives one.
+Start = float | Sequence[float] | Callable[[np.ndarray], ArrayLike]
+
+# Large enough to be a real test, small enough to be instant, and a multiple of every block size.
+DEFAULT_SIZE = 120
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """An objective and a starting point.
+
+    Attributes:
+        number: The row in its suite, counted from 1; 0 outside a suite.
+        name: The function's name.
+        n: The number of variables.
+        fun: The objective. Problems of one name share this object, and so their compiled code.
+    """
+
+    number: int
+    name: str
+    n: int
+    fun: Objective = dataclasses.field(repr=False)
+    _make_start: Callable[[], ArrayLike] = dataclasses.field(repr=False)
+
+    @property
+    def x0(self) -> jax.Array:
+        """The starting point, made on each access so that a suite holds no vectors."""
+        return jnp.asarray(self._make_start())
+
+
+@dataclasses.dataclass(frozen=True)
+class _Definition:
+    fun: Objective
+    start: Start
+    size: int | None
+    block: int
+    least: int
+
+
+_DEFINITIONS: dict[str, _Definition] = {}
+
+
+def benchmark(
+    start: Start = 1, *, size: int | None = None, block: int = 1, least: int = 1
+) -> Callable[[Objective], Objective]:
+    """Register a function under its own name, and return it unchanged.
+
+    Args:
+        start: Its standard start; all ones where the literature has none.
+        size: The only n that it takes, if it has one.
+        block: n must be a multiple of this.
+        least: The smallest n.
+    """
+
+    def register(fun: Objective) -> Objective:
+        _DEFINITIONS[fun.__name__] = _Definition(fun, start, size, block, max(least, block))
+        return fun
+
+    return register
+
+
+def indices(x: jax.Array) -> jax.Array:
+    """The subscripts 1, ..., n of ``x``, in its dtype."""
+    return jnp.arange(1, x.size + 1, dtype=x.dtype)
+
+
+def neighbours(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The vectors x[i-1] and x[i+1], with zeros beyond the ends."""
+    return jnp.pad(x[:-1], (1, 0)), jnp.pad(x[1:], (0, 1))
+
+
+def names() -> tuple[str, ...]:
+    """The names that :func:`get` knows, in alphabetical order."""
+    return tuple(sorted(_DEFINITIONS))
+
+
+def get(
+    name: str, n: int | None = None, *, start: float | Sequence[float] | None = None
+) -> Problem:
+    """A benchmark function at a chosen size.
+
+    Args:
+        name: One of :func:`names`, in any letter case.
+        n: The number of variables. By default the function's only size, or else 120.
+        start: A number or a list, repeated to length n. By default the standard start, or all
+            ones for a function that has none.
+
+    Examples:
+        >>> import jaxcg.problems
+        >>> problem = jaxcg.problems.get("ext_rosenbrock", 4)
+        >>> problem.x0.tolist(), round(float(problem.fun(problem.x0)), 1)
+        ([-1.2, 1.0, -1.2, 1.0], 48.4)
+    """
+    return make(0, name, n, start)
+
+
+def make(number: int, name: str, n: int | None, start: Start | None) -> Problem:
+    """Check the name, size and start, and build the problem."""
+    key = str(name).lower()
+    if key not in _DEFINITIONS:
+        nearest = difflib.get_close_matches(key, _DEFINITIONS)
+        hint = f"Did you mean {', '.join(nearest)}? " if nearest else ""
+        raise ValueError(f"Unknown problem {name!r}. {hint}jaxcg.problems.names() lists them all.")
+    definition = _DEFINITIONS[key]
+    n = _checked_size(key, definition, n)
+    if start is None:
+        start = definition.start
+    elif not callable(start) and not 1 <= np.size(start) <= n:
+        raise ValueError(f"The start has {np.size(start)} numbers; give between 1 and n = {n}.")
+    return Problem(number, key, n, definition.fun, functools.partial(_expand, start, n))
+
+
+def _checked_size(name: str, definition: _Definition, n: int | None) -> int:
+    if n is None:
+        return definition.size or DEFAULT_SIZE
+    if not isinstance(n, numbers.Integral):
+        raise TypeError(f"n must be a whole number, not {n!r}.")
+    if definition.size and n != definition.size:
+        raise ValueError(f"{name} has exactly {definition.size} variables, not {n}.")
+    if n < definition.least:
+        raise ValueError(f"{name} needs n of at least {definition.least}, not {n}.")
+    if n % definition.block:
+        raise ValueError(f"{name} needs n to be a multiple of {definition.block}, not {n}.")
+    return int(n)
+
+
+def _expand(start: Start, n: int) -> np.ndarray:
+    values = start(np.arange(1.0, n + 1)) if callable(start) else start
+    pattern = np.ravel(np.asarray(values, dtype=float))
+    return np.tile(pattern, -(-n // pattern.size))[:n]
