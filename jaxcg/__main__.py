@@ -1,0 +1,6 @@
+"""``python -m jaxcg``."""
+
+from jaxcg.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="jaxcg")

@@ -1,0 +1,64 @@
+"""The ``jaxcg`` command. Each subcommand is the function ``command`` in the module of its name."""
+
+import difflib
+import importlib
+from typing import Any
+
+import click
+import jax
+
+from jaxcg.cli.loading import place_in_user_file
+
+# In the order of the help page.
+COMMANDS: list[str] = [
+    # demo
+    # methods
+    # solve
+    # bench
+    # profile
+    # robot
+    # fit
+    # heat
+]
+
+# What the library raises for bad input. Anything else is a fault of ours and keeps its traceback.
+INPUT_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
+
+
+class _Commands(click.Group):
+    """Imports a command when it is asked for, and turns bad input into a one-line error."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in COMMANDS:
+            return importlib.import_module(f"jaxcg.cli.{cmd_name}").command
+        if ctx.resilient_parsing:
+            return None
+        nearest = difflib.get_close_matches(cmd_name, COMMANDS, n=1)
+        ctx.fail(f"No such command {cmd_name!r}." + "".join(f" Did you mean {n}?" for n in nearest))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except Exception as error:
+            place = place_in_user_file(error)
+            if ctx.params["traceback"] or not (place or isinstance(error, INPUT_ERRORS)):
+                raise
+            message = " ".join(str(error).split("\n\n")[0].split()) or type(error).__name__
+            if place:
+                message = f"{place}: {type(error).__name__}: {message}"
+            raise click.ClickException(message) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option("--traceback", is_flag=True, help="Show the Python traceback of an error.")
+def main(traceback: bool) -> None:
+    """Nonlinear conjugate gradient solvers in JAX. Every command computes in float64."""
+    jax.config.update("jax_enable_x64", True)
+
+
+__all__ = ["main"]

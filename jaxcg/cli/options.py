@@ -1,0 +1,106 @@
+"""Options that several commands share, and the small language of their values."""
+
+import ast
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxcg
+from jaxcg.cli.loading import is_file_reference, load_file
+
+LINE_SEARCHES = {
+    "wolfe": "Wolfe",
+    "strong-wolfe": "StrongWolfe",
+    "approximate-wolfe": "ApproximateWolfe",
+    "exact": "Exact",
+    "armijo": "Armijo",
+}
+METHOD_HELP = "A name from `jaxcg methods`, with settings as in 'fmsd(mu=0.1)', or file.py:rule."
+
+
+def method_option(default: str = "auto") -> Callable[[Any], Any]:
+    """Add ``--method``, passed as a ``jaxcg.Method``."""
+    return click.option(
+        "--method",
+        "-m",
+        default=default,
+        show_default=True,
+        metavar="METHOD",
+        callback=lambda context, parameter, text: parse_method(text),
+        help=METHOD_HELP,
+    )
+
+
+line_search_option = click.option(
+    "--line-search",
+    metavar="SEARCH",
+    callback=lambda context, parameter, text: None if text is None else parse_line_search(text),
+    help=f"One of {', '.join(LINE_SEARCHES)}, with constants as in 'wolfe(0.01, 0.1)'.",
+)
+
+
+def figure_option(default: str | None) -> Callable[[Any], Any]:
+    """Add ``--figure``, passed as a ``Path`` that is checked before any work is done."""
+
+    def check(context: click.Context, parameter: click.Parameter, text: str | None) -> Path | None:
+        if text is None:
+            return None
+        from jaxcg import plots
+
+        return plots.checked_path(text)
+
+    return click.option(
+        "--figure",
+        "--output",
+        "-o",
+        default=default,
+        show_default=True,
+        metavar="FILE",
+        callback=check,
+        help="Where to save the figure: a .png, .svg or .pdf file.",
+    )
+
+
+def parse_method(text: str) -> Any:
+    """Read ``name``, ``name(setting=value, ...)`` or either with ``file.py:`` in front."""
+    name, positional, settings = _parse_call(text)
+    if positional:
+        raise ValueError(f"Name each setting in {text!r}, as in 'fmsd(mu=0.1)'.")
+    rule = load_file(name)[0] if is_file_reference(name) else name
+    if isinstance(rule, jaxcg.Method):
+        if settings:
+            raise ValueError(f"{name} is already configured: change its settings in the file.")
+        return rule
+    return jaxcg.Method(rule, **settings)
+
+
+def parse_line_search(text: str) -> Any:
+    """Read ``name`` or ``name(constants)``, in any letter case and with or without hyphens."""
+    name, positional, settings = _parse_call(text)
+    for known in LINE_SEARCHES.values():
+        if known.lower() == re.sub("[-_ ]", "", name.lower()):
+            return getattr(jaxcg, known)(*positional, **settings)
+    raise ValueError(f"Unknown line search {name!r}. Choose one of: {', '.join(LINE_SEARCHES)}.")
+
+
+def _parse_call(text: str) -> tuple[str, list[Any], dict[str, Any]]:
+    """Split ``name(1, key=2)``. A bare word among the values stands for a string."""
+    match = re.fullmatch(r"(.*?)\s*(\([^()]*\))", text.strip())
+    if not match:
+        return text.strip(), [], {}
+
+    def value(node: ast.expr) -> Any:
+        return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)
+
+    try:
+        call: Any = ast.parse("call" + match[2], mode="eval").body
+        return (
+            match[1],
+            [value(a) for a in call.args],
+            {k.arg: value(k.value) for k in call.keywords},
+        )
+    except (SyntaxError, ValueError):
+        raise ValueError(f"Cannot read {text!r}. Write it as name(setting=value, ...).") from None
