@@ -1,1 +1,35 @@
 """Nonlinear conjugate gradient solvers in JAX."""
+
+import importlib
+from typing import Any
+
+from jaxcg.core.result import Result
+from jaxcg.core.status import Status
+from jaxcg.directions import Direction, Method, Products
+from jaxcg.linesearch import ApproximateWolfe, Armijo, Exact, StrongWolfe, Wolfe
+from jaxcg.solve import minimize
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ApproximateWolfe",
+    "Armijo",
+    "Direction",
+    "Exact",
+    "Method",
+    "Products",
+    "Result",
+    "Status",
+    "StrongWolfe",
+    "Wolfe",
+    "minimize",
+]
+
+# These load on first use, which keeps `import jaxcg` light.
+_SUBPACKAGES = ("applications", "bench", "plots", "problems")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"jaxcg.{name}")
+    raise AttributeError(f"module 'jaxcg' has no attribute {name!r}")

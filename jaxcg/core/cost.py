@@ -1,0 +1,55 @@
+"""An estimate of what a traced function costs, from its shapes alone."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from jax.extend import core
+
+# Weights are in additions of one entry.
+_WEIGHTS = {
+    **dict.fromkeys(["div", "sqrt", "rsqrt", "gather", "dynamic_slice", "cumsum"], 4),
+    **dict.fromkeys(["exp", "exp2", "expm1", "tanh", "logistic", "erf", "scatter-add"], 10),
+    **dict.fromkeys(["log", "log1p", "sin", "cos", "tan", "atan", "atan2", "pow"], 30),
+    **dict.fromkeys(["fft", "sort", "lgamma", "digamma", "triangular_solve"], 50),
+    **dict.fromkeys(["cholesky", "lu", "qr", "eigh", "svd"], 200),
+    **dict.fromkeys(["broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type"], 0),
+}
+# A while loop's length is unknown until it runs.
+_ASSUMED_TRIPS = 20
+
+
+def equations(jaxpr: core.Jaxpr, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+    """Every equation at any depth, with how often it runs."""
+    for equation in jaxpr.eqns:
+        yield equation, repeats
+        name = equation.primitive.name
+        trips = {"scan": equation.params.get("length"), "while": _ASSUMED_TRIPS}.get(name) or 1
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner, repeats * trips)
+
+
+def _work(equation: Any) -> float:
+    if (
+        any(True for _ in core.jaxprs_in_params(equation.params))
+        and equation.primitive.name != "scatter-add"
+    ):
+        return 0
+    sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]
+    name = equation.primitive.name
+    if name == "dot_general":
+        # Reading the operands, and multiplications that run several times as fast as a pass.
+        return sum(sizes) + math.sqrt(math.prod(sizes)) / 4
+    if name == "conv_general_dilated":
+        features = equation.invars[1].aval.shape[equation.params["dimension_numbers"].rhs_spec[0]]
+        return sizes[-1] * sizes[1] / features
+    if name in ("gather", "dynamic_slice"):
+        return _WEIGHTS[name] * sizes[-1]
+    if name == "dynamic_update_slice":
+        return sizes[1]
+    return _WEIGHTS.get(name, 1) * max(sizes, default=0)
+
+
+def estimate(jaxpr: core.Jaxpr) -> float:
+    """Roughly how many additions of one entry would take as long as `jaxpr`."""
+    return sum(repeats * _work(equation) for equation, repeats in equations(jaxpr))

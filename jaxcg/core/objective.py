@@ -1,0 +1,121 @@
+"""The user's objective, traced once and checked."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+
+from jaxcg.core import cost
+from jaxcg.core.space import Space
+from jaxcg.tree import Vector
+
+
+class Point(NamedTuple):
+    """A point with all that the objective says of it."""
+
+    x: Vector
+    fun: Array
+    jac: Vector
+    aux: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """Value and gradient as a pure function of the packed x and of `data`.
+
+    `data` is the list of all other arrays that it reads, whether from `args` or from a closure.
+    """
+
+    jaxpr: core.Jaxpr
+    shapes: Point  # of what it returns; x is left out
+    eps: float  # the rounding unit of the narrowest variable, or of the value
+
+    def __call__(self, x: Vector, data: list[Any]) -> Point:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, data, *jax.tree.leaves(x))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)._replace(x=x)
+
+    @property
+    def cost(self) -> float:
+        """An estimate of the work in one evaluation."""
+        return cost.estimate(self.jaxpr)
+
+
+def trace(
+    fun: Callable[..., Any],
+    jac: Callable[..., Any] | bool | None,
+    has_aux: bool,
+    space: Space,
+    x: Vector,
+    args: tuple[Any, ...],
+) -> tuple[Objective, list[Any]]:
+    """The objective for points like `x`, and its data."""
+    epsilons = [space.eps]
+
+    def scalar(returned: Any) -> tuple[Array, Any]:
+        value, aux = (
+            _pair(returned, "has_aux=True", "(value, aux)") if has_aux else (returned, None)
+        )
+        value = _real_scalar(value)
+        if jnp.issubdtype(value.dtype, jnp.floating):
+            epsilons.append(float(jnp.finfo(value.dtype).eps))
+        return value.astype(space.dtype), aux
+
+    def evaluate(vector: Vector) -> Point:
+        point = space.unpack(vector)
+        if not jac:
+            (value, aux), grad = jax.value_and_grad(lambda u: scalar(fun(u, *args)), has_aux=True)(
+                point
+            )
+        else:
+            returned = fun(point, *args)
+            if callable(jac):
+                grad = jac(point, *args)
+            else:
+                returned, grad = _pair(returned, "jac=True", "(value, grad)")
+            if isinstance(point, jax.Array) and isinstance(grad, list | tuple):
+                grad = jnp.asarray(grad)
+            space.check(grad, "The gradient")
+            value, aux = scalar(returned)
+        return Point(None, value, space.pack(grad, conjugate=True), aux)
+
+    try:
+        closed, shapes = jax.make_jaxpr(evaluate, return_shape=True)(x)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "The objective asks for the concrete value of x or of a number in args: it calls NumPy, "
+            "math or float() on it, or branches on it with `if`. jaxcg compiles the objective, so "
+            "write it with jax.numpy and jnp.where, and close over any number that sets a shape. "
+            "For a NumPy objective use scipy.optimize.minimize(..., method=jaxcg.as_scipy())."
+        ) from error
+    return Objective(closed.jaxpr, shapes, max(epsilons)), list(closed.consts)
+
+
+def _pair(returned: Any, option: str, form: str) -> tuple[Any, Any]:
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        raise TypeError(
+            f"With {option}, fun must return a pair {form}. Return one, or drop {option}."
+        )
+    return returned[0], returned[1]
+
+
+def _real_scalar(value: Any) -> Array:
+    if value is None or jax.tree.structure(value).num_nodes > 1 or isinstance(value, str):
+        raise TypeError(
+            f"fun must return a real scalar, but returned {type(value).__name__}. If it returns "
+            "(value, aux) pass has_aux=True, and if (value, grad) pass jac=True."
+        )
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise TypeError(
+            f"fun must return a real scalar, but returned an array of shape {value.shape}. "
+            "Reduce it to one number, as in jnp.sum(residuals**2)."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(
+            "fun must return a real scalar, not a complex one. Use jnp.real or jnp.abs."
+        )
+    return value.reshape(())

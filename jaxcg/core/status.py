@@ -1,0 +1,58 @@
+"""Why a solve stopped, and what to do about it."""
+
+import enum
+
+RUNNING = -1  # the status of a state that has not stopped
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. The first two are successes."""
+
+    CONVERGED = 0
+    """The gradient test holds at the returned point."""
+    TARGET_REACHED = 1
+    """The value is at or below ``ftarget``."""
+    CALLBACK = 2
+    """The callback returned True."""
+    MAX_ITERATIONS = 3
+    """``maxiter`` iterations were made."""
+    MAX_EVALUATIONS = 4
+    """``maxfev`` evaluations were made."""
+    STALLED = 5
+    """Progress ended at the level of rounding before the gradient test held."""
+    LINE_SEARCH_FAILED = 6
+    """No lower point was found along the negative gradient."""
+    NON_FINITE_START = 7
+    """The value or the gradient at ``x0`` is not finite."""
+    UNBOUNDED = 8
+    """The objective seems to have no lower bound."""
+
+
+MESSAGES: dict[int, str] = {
+    RUNNING: "Still running: no stopping test holds yet.",
+    Status.CONVERGED: "Converged: the gradient test holds.",
+    Status.TARGET_REACHED: "Target reached: fun is at or below ftarget.",
+    Status.CALLBACK: "Stopped by the callback.",
+    Status.MAX_ITERATIONS: (
+        "Out of iterations. Raise maxiter, go on from result.x, or rescale the variables."
+    ),
+    Status.MAX_EVALUATIONS: (
+        "Out of evaluations. Raise maxfev, go on from result.x, or rescale the variables."
+    ),
+    Status.STALLED: (
+        "Stalled at rounding level, short of the gradient test. Loosen gtol, use float64 "
+        "(jax_enable_x64), or rescale the variables. A kink in the objective also ends this way."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "The line search failed: the objective does not fall where its gradient says it should. "
+        "Check the gradient (jax.test_util.check_grads), and that the objective is smooth and "
+        "finite near result.x."
+    ),
+    Status.NON_FINITE_START: (
+        "Non-finite start: the value or the gradient at x0 is NaN or infinite, or the gradient is "
+        "too large to square. Start inside the objective's domain, or scale the objective down."
+    ),
+    Status.UNBOUNDED: (
+        "Unbounded: the objective keeps falling without limit. Check its sign, or add a penalty."
+    ),
+}

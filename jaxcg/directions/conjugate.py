@@ -1,0 +1,137 @@
+"""Runs a rule: preconditions its products, restarts it, and guards against an uphill direction."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import tree
+from jaxcg.directions.engine import Heading, Move, Preconditioner
+from jaxcg.directions.products import Direction, Products, Rule, complete
+from jaxcg.tree import Vector
+
+import os
+
+E = lambda k, d: float(os.environ.get(k, d))
+# Powell (1977) restarts when successive gradients overlap by this much: |g'p| >= 0.2 g'g.
+POWELL_OVERLAP = 0.2
+
+
+class Memory(NamedTuple):
+    """What a rule needs beyond the move itself."""
+
+    age: Array  # steps since the last one along -g
+    z: Vector  # the last preconditioned gradient; None without a preconditioner
+    pp: Array | None  # its product with that gradient
+
+
+def coefficients(rule: Rule, products: Products) -> Direction:
+    """Call a rule, check what it returns, and cast that to the working dtype."""
+    direction = rule(products)
+    if not isinstance(direction, Direction) or any(jnp.ndim(c) for c in direction):
+        raise TypeError(
+            "A rule must return jaxcg.Direction(beta=..., theta=..., spectral=...) with scalar "
+            f"coefficients, but this one returned {direction!r}."
+        )
+    return Direction._make(jnp.asarray(c, products.gg.dtype) for c in direction)
+
+
+def slope_and_length(c: Direction, p: Products) -> tuple[Array, Array, Array]:
+    """g'd and d'd of the new direction, from the products at hand, and whether it goes downhill."""
+    spectral, beta, theta = (jnp.asarray(v) for v in (c.spectral, c.beta, c.theta))
+    terms = (-spectral * p.gg, beta * p.gd, theta * p.gy)
+    slope = terms[0] + terms[1] + terms[2]
+    along_d = -spectral * p.gd + beta * p.dd + theta * p.dy
+    along_y = -spectral * p.gy + beta * p.dy + theta * p.yy
+    dd = -spectral * slope + beta * along_d + theta * along_y
+    rounding = 100 * jnp.finfo(slope.dtype).eps * sum(jnp.abs(term) for term in terms)
+    downhill = (slope < -rounding) & jnp.isfinite(dd)
+    return slope, jnp.maximum(dd, slope * (slope / p.gg)), downhill
+
+
+def first_step(p: Products, slope: Array, dd: Array) -> Array:
+    """The step to the minimum if the new line is like the last."""
+    exact = p.step * jnp.where(p.dy > 0, -p.pd / p.dy, 1)
+    same_decrease = exact * (p.pd / slope)
+    same_curvature = exact * (slope / p.pd) * (p.dd / dd)
+    m = E("FS", 0)
+    return (
+        E("FK", 1)
+        * {
+            0: jnp.sqrt(same_decrease) * jnp.sqrt(same_curvature),
+            1: same_decrease,
+            2: same_curvature,
+            3: exact,
+        }[m]
+    )
+
+
+def precondition_move(
+    memory: Memory, move: Move, precondition: Preconditioner
+) -> tuple[Products, Vector, Vector]:
+    """The products in the preconditioner's metric, and the preconditioned g and p."""
+    p = move.products
+    if precondition is None or memory.pp is None:
+        return p, move.g, move.p
+    z = precondition(move.g)
+    products = complete(
+        gg=tree.dot(move.g, z), gp=tree.dot(move.g, memory.z), gd=p.gd,
+        pp=memory.pp, pd=p.pd, dd=p.dd, step=p.step, fun=p.fun, previous_fun=p.previous_fun,
+    )  # fmt: skip
+    return products, z, memory.z
+
+
+def remember(memory: Memory, move: Move, z: Vector, p: Products, continued: Array) -> Memory:
+    """The memory after a move; `continued` says that the new direction builds on the last."""
+    age = jnp.where(continued, memory.age + 1, jnp.where(move.moved | move.forget, 0, memory.age))
+    if memory.pp is None:
+        return memory._replace(age=age)
+    # Nothing moves between searches, so z is the same until one ends.
+    return Memory(age, z, p.gg)
+
+
+@dataclasses.dataclass(frozen=True)
+class Conjugate:
+    """The engine of a rule."""
+
+    rule: Rule
+    restart: int | str | None = None
+    aim: float = E("AIM", 0.1)
+
+    def init(self, x: Vector, preconditioned: bool) -> Memory:
+        age = jnp.zeros((), jnp.int32)
+        if not preconditioned:
+            return Memory(age, None, None)
+        return Memory(age, tree.zeros_like(x), jnp.ones((), tree.dtype(x)))
+
+    def restart_is_due(self, memory: Memory, p: Products) -> Array:
+        """Whether the restart policy asks for -g."""
+        if self.restart == "powell":
+            return jnp.abs(p.gp) >= POWELL_OVERLAP * p.gg
+        return jnp.asarray(isinstance(self.restart, int) and memory.age + 1 >= self.restart)
+
+    def update(
+        self, memory: Memory, move: Move, precondition: Preconditioner
+    ) -> tuple[Heading, Memory]:
+        p, z, last_z = precondition_move(memory, move, precondition)
+        c = coefficients(self.rule, p)
+        slope, dd, downhill = slope_and_length(c, p)
+        restarted = move.moved & self.restart_is_due(memory, p)
+        continued = move.moved & ~restarted & downhill
+
+        def combine(z: Array, last_z: Array, d: Array) -> Array:
+            return jnp.where(continued, c.beta * d - c.spectral * z + c.theta * (z - last_z), -z)
+
+        slope, dd = jnp.where(continued, slope, -p.gg), jnp.where(continued, dd, p.gg)
+        heading = Heading(
+            d=jax.tree.map(combine, z, last_z, move.d),
+            slope=slope,
+            dd=dd,
+            step=first_step(p, slope, dd),
+            steepest=~move.moved,
+            restarted=restarted,
+            fell_back=move.moved & ~restarted & ~downhill,
+        )
+        return heading, remember(memory, move, z, p, continued)

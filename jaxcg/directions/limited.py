@@ -1,0 +1,105 @@
+"""Conjugate gradients preconditioned by the curvature along the last few steps."""
+
+import dataclasses
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg import tree
+from jaxcg.directions.engine import Heading, Move, Preconditioner
+from jaxcg.tree import Vector
+
+
+class Memory(NamedTuple):
+    """A ring of pairs (s, y): steps and the changes of gradient along them."""
+
+    s: Vector  # each leaf has a leading axis of slots
+    y: Vector
+    sy: Array  # s_i'y_i
+    sg: Array  # s_i'g, from which the next s_i'y follows by a subtraction
+    inverse: Array  # of the triangle s_i'y_j, i no later than j; zero in an empty slot
+    scale: Array  # of the preconditioner where the pairs say nothing
+    count: Array
+
+
+_contract = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
+
+
+def _project(rows: Vector, u: Vector) -> Array:
+    parts = jax.tree.map(lambda stack, a: _contract(stack, a, a.ndim), rows, u)
+    return functools.reduce(operator.add, jax.tree.leaves(parts))
+
+
+def _combine(weights: Array, rows: Vector) -> Vector:
+    return jax.tree.map(lambda stack: _contract(weights, stack, 1), rows)
+
+
+def _store(rows: Vector, slot: Array, u: Vector, wanted: Array) -> Vector:
+    return jax.tree.map(
+        lambda stack, a: lax.dynamic_update_index_in_dim(stack, jnp.where(wanted, a, 0), slot, 0),
+        rows,
+        u,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Limited:
+    """The engine that keeps `pairs` pairs.
+
+    It applies the BFGS updates by the two-loop recursion (Nocedal, 1980), with each loop written
+    as two matrix products and a triangular solve (Byrd, Nocedal and Schnabel, 1994). The inverse
+    of the triangle is kept up to date, so that no loop over the pairs remains.
+    """
+
+    pairs: int
+    aim: float = 1.0
+
+    def init(self, x: Vector, preconditioned: bool) -> Memory:
+        m, dtype = self.pairs, tree.dtype(x)
+        rows = jax.tree.map(lambda a: lax.broadcast(jnp.zeros_like(a), (m,)), x)
+        slots = jnp.zeros(m, dtype)
+        return Memory(
+            rows, rows, slots, slots, jnp.zeros((m, m), dtype), jnp.ones((), dtype), jnp.int32(0)
+        )
+
+    def update(
+        self, memory: Memory, move: Move, precondition: Preconditioner
+    ) -> tuple[Heading, Memory]:
+        memory = self._learn(memory, move, precondition)
+        alpha = _contract(memory.inverse, memory.sg, 1)
+        q = tree.subtract(move.g, _combine(alpha, memory.y))
+        r = tree.scale(-memory.scale, q if precondition is None else precondition(q))
+        weights = _contract(memory.sy * alpha + _project(memory.y, r), memory.inverse, 1)
+        d = tree.subtract(r, _combine(weights, memory.s))
+        one, no = jnp.ones_like(memory.scale), jnp.asarray(False)
+        heading = Heading(d, tree.dot(move.g, d), one * jnp.inf, one, memory.count == 0, no, no)
+        return heading, memory
+
+    def _learn(self, memory: Memory, move: Move, precondition: Preconditioner) -> Memory:
+        """Put the new pair in place of the oldest. Without a new pair, only empty that slot."""
+        p = move.products
+        y = tree.subtract(move.g, move.p)
+        sy = p.step * p.dy
+        scale = sy / tree.dot(y, y if precondition is None else precondition(y))
+        learns = move.moved & (sy > 0) & (scale > 0) & jnp.isfinite(scale + 1 / sy)
+
+        slot = lax.rem(memory.count, jnp.int32(self.pairs))
+        here = jnp.arange(self.pairs, dtype=jnp.int32) == slot
+        s = _store(memory.s, slot, tree.scale(p.step, move.d), learns)
+        sg = _project(s, move.g)
+        # The inverse of a triangle's trailing block is the trailing block of its inverse.
+        inverse = jnp.where(here[:, None] | here[None, :] | move.forget, 0, memory.inverse)
+        column = jnp.where(here, 1, _contract(inverse, memory.sg - sg, 1)) / sy
+        return Memory(
+            s=s,
+            y=_store(memory.y, slot, y, learns),
+            sy=jnp.where(here & learns, sy, memory.sy),
+            sg=sg,
+            inverse=jnp.where(here[None, :] & learns, column[:, None], inverse),
+            scale=jnp.where(learns, scale, jnp.where(move.forget, 1, memory.scale)),
+            count=jnp.where(move.forget, 0, memory.count + learns.astype(jnp.int32)),
+        )

@@ -1,0 +1,28 @@
+"""Reaching the minimum of a line without evaluating the objective there.
+
+Where the objective is quadratic its gradient is linear, so one trial gives the minimum of the line
+and the gradient there. The next search may start from that point. This is how linear CG takes
+exact steps at one matrix product each.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.linesearch.interpolate import Sample, change, trapezoid
+
+import os
+
+E = lambda k, d: float(os.environ.get(k, d))
+# The minimum may lie between these multiples of the trial step.
+NEAREST, FARTHEST = 0.5, E("FAR", 4.0)
+# The error allowed in the slope at the minimum, as a fraction of the slope at the origin.
+TOLERANCE = E("TOL", 0.03)
+
+
+def ratio(origin: Sample, trial: Sample, noise: Array) -> tuple[Array, Array]:
+    """The step to the minimum as a multiple of the trial's, and whether to trust it."""
+    r = origin.slope / (origin.slope - trial.slope)
+    # A cubic term would show as this defect, and put the slope at r off by `error`.
+    defect = change(origin, trial, noise) - trapezoid(origin, trial)
+    error = 6 * jnp.abs(defect / trial.step) * r * jnp.maximum(jnp.abs(r - 1), E("FLOOR", 0.25))
+    return r, (r > NEAREST) & (r < FARTHEST) & (error <= -TOLERANCE * origin.slope)

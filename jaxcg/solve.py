@@ -1,0 +1,109 @@
+"""`minimize`: one solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxcg import tree
+from jaxcg.core import call, history, loop, result
+from jaxcg.core.options import Iterate, Options
+from jaxcg.core.problem import Problem, prepare
+from jaxcg.core.progress import Bar
+from jaxcg.core.result import Result
+from jaxcg.core.space import JOIN_LIMIT, as_start
+from jaxcg.core.state import State
+from jaxcg.core.stopping import Limits
+from jaxcg.directions.method import Method
+from jaxcg.directions.products import Rule
+from jaxcg.linesearch import LineSearch
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method | Rule = "auto",
+    line_search: LineSearch | None = None,
+    gtol: Any = None,
+    norm: float = 2,
+    ftarget: Any = None,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    jac: Callable[..., Any] | bool | None = None,
+    has_aux: bool = False,
+    precondition: Callable[..., Any] | None = None,
+    history: int = 0,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimise a smooth function by nonlinear conjugate gradients.
+
+    The whole solve is one compiled loop. A plain call compiles it once for each function, shape
+    and method; it also works under `jax.jit`, `jax.vmap` and `jax.lax.scan`. A numerical failure
+    raises nothing: it is a status, with the best finite point found.
+
+    Args:
+        fun: ``fun(x, *args)``, a real scalar, written with JAX.
+        x0: The start: an array, a list of numbers, a scalar or a pytree, real or complex.
+        args: Further arguments of `fun`. New values of arrays and numbers compile nothing.
+        method: A name (``jaxcg methods`` lists them), a `Method`, or a rule function.
+        line_search: By default the method's own; for a paper's method, with that paper's constants.
+        gtol: Stop when the gradient norm is at most this. By default the solve goes as far as the
+            dtype allows, whatever the scale of `fun`.
+        norm: The norm of that test: 2 or ``jnp.inf``.
+        ftarget: Stop as soon as the value is at most this.
+        maxiter: The most iterations. By default 200 n, kept between 10,000 and 100,000, or no limit
+            if `maxfev` is given.
+        maxfev: The most evaluations of `fun`.
+        jac: A gradient function ``jac(x, *args)``, or True if `fun` returns ``(value, grad)``.
+            By default `jax.grad`.
+        has_aux: Whether `fun` returns ``(value, aux)``; with ``jac=True``, ``((value, aux), grad)``.
+        precondition: ``precondition(x, v, *args)``, an approximation of ``inverse(Hessian) @ v``
+            that is linear in ``v`` and positive definite.
+        history: Record this many iterations in ``result.history``.
+        callback: ``callback(iterate)``, traced, and run after each iteration. Returning True stops
+            the solve. ``iterate`` has ``x``, ``fun``, ``jac``, ``grad_norm``, ``nit``, ``nfev`` and ``aux``.
+        progress: Show a progress bar on standard error. Nothing else calls the host.
+
+    >>> import jax.numpy as jnp
+    >>> import jaxcg
+    >>> def rosenbrock(x):
+    ...     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    >>> result = jaxcg.minimize(rosenbrock, [-1.2, 1.0])
+    >>> bool(result.success), result.x.round(6).tolist()
+    (True, [1.0, 1.0])
+    """
+    options = Options(
+        method, line_search, norm, jac, has_aux, precondition, history, callback, progress
+    )
+    solve = call.compiled(_solve, fun, options)
+    return solve(as_start(x0), call.wrap_args(args), call.limits(gtol, ftarget, maxiter, maxfev))
+
+
+def _solve(
+    fun: Callable[..., Any], options: Options, x0: Any, args: tuple[Any, ...], limits: Limits
+) -> Result:
+    return _run(prepare(fun, options, x0, args, limits), options)
+
+
+def _run(problem: Problem, options: Options) -> Result:
+    plan, limits, space = problem.plan, problem.limits, problem.space
+    bar = Bar() if options.progress else None
+
+    def observe(rows: history.History | None, before: State, after: State) -> Any:
+        if bar is not None:
+            bar.observe(before, after)
+        return rows and history.record(rows, before, after)
+
+    state = problem.init()
+    rows = history.init(state, options.history) if options.history else None
+    # The default method accepts most first trials, and on a small problem nothing is saved.
+    nested = plan.precondition is not None or (
+        not plan.leaps and tree.size(problem.x0) > JOIN_LIMIT
+    )
+    state, rows = loop.run(
+        plan, limits, problem.evaluate, state, nested=nested, observe=observe, notes=rows
+    )
+    outcome = result.from_state(plan, limits, space, state)
+    outcome.history = rows and history.finish(rows, state, outcome.grad_norm, space)
+    return outcome
