@@ -20,7 +20,7 @@ Start = float | Sequence[float] | Callable[[np.ndarray], ArrayLike]
 DEFAULT_SIZE = 120
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
     """An objective and a starting point.
 
@@ -29,18 +29,32 @@ class Problem:
         name: The function's name.
         n: The number of variables.
         fun: The objective. Problems of one name share this object, and so their compiled code.
+        start: The starting point, or a function of no arguments that makes it.
     """
 
     number: int
     name: str
     n: int
     fun: Objective = dataclasses.field(repr=False)
-    _make_start: Callable[[], ArrayLike] = dataclasses.field(repr=False)
+    start: ArrayLike | Callable[[], ArrayLike] = dataclasses.field(repr=False)
 
     @property
     def x0(self) -> jax.Array:
         """The starting point, made on each access so that a suite holds no vectors."""
-        return jnp.asarray(self._make_start())
+        return jnp.asarray(np.asarray(self.start() if callable(self.start) else self.start, float))
+
+    def perturbed(self, scale: float, *, seed: int = 0) -> "Problem":
+        """This problem with each x0[i] moved at random by up to ``scale * max(1, abs(x0[i]))``.
+
+        The move depends only on ``seed`` and the problem's number.
+        """
+
+        def start() -> np.ndarray:
+            x0 = np.asarray(self.x0)
+            noise = np.random.default_rng([seed, self.number]).uniform(-1, 1, x0.shape)
+            return x0 + scale * np.maximum(1, np.abs(x0)) * noise
+
+        return dataclasses.replace(self, start=start)
 
 
 @dataclasses.dataclass(frozen=True)

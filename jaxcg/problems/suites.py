@@ -29,7 +29,7 @@ class Suite(Sequence[Problem]):
     """
 
     name: str
-    problems: tuple[Problem, ...]
+    problems: Sequence[Problem]
     _: dataclasses.KW_ONLY
     methods: tuple[str, ...] = ("auto",)
     gtol: float = 1e-6
@@ -39,13 +39,20 @@ class Suite(Sequence[Problem]):
     wolfe: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     published: tuple[Published, ...] = ()
 
+    def __post_init__(self) -> None:
+        numbers = {problem.number for problem in self.problems}
+        if not numbers or len(numbers) != len(self.problems):
+            raise ValueError("A suite needs one problem or more, each with a number of its own.")
+
     def row(self, number: int) -> Problem:
         """The problem with this number in the paper's table."""
         for problem in self.problems:
             if problem.number == number:
                 return problem
+        numbers = [problem.number for problem in self.problems]
         raise ValueError(
-            f"The {self.name} suite has no row {number!r}: its rows are 1 to {len(self)}."
+            f"The {self.name} suite has no row {number!r}: "
+            f"its rows are {min(numbers)} to {max(numbers)}."
         )
 
     @overload

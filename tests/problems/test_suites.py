@@ -98,3 +98,16 @@ def test_cutest_says_what_it_needs(sif2jax, monkeypatch):
     monkeypatch.setitem(sys.modules, "sif2jax", None)
     with pytest.raises(ImportError, match="pip install sif2jax"):
         cutest.load()
+
+
+def test_perturbation_is_seeded_and_bounded():
+    problem = problems.suite("ttrmil").row(41)
+    moved = problem.perturbed(0.1, seed=3).x0
+    np.testing.assert_array_equal(moved, problem.perturbed(0.1, seed=3).x0)
+    assert not np.any(moved == problem.perturbed(0.1, seed=4).x0)
+    assert 0.05 < np.max(np.abs(moved / problem.x0 - 1)) <= 0.1
+
+
+def test_own_suite_needs_distinct_numbers():
+    with pytest.raises(ValueError, match="a number of its own"):
+        problems.Suite("mine", [problems.get("booth"), problems.get("leon")])
