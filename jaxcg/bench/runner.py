@@ -1,0 +1,197 @@
+"""Running methods over a suite."""
+
+import contextlib
+import functools
+import math
+import numbers
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxcg import Status, minimize, problems
+from jaxcg.bench import measure, store
+from jaxcg.bench.entrants import Entrant, enter
+from jaxcg.bench.results import Record, Results, in_order
+from jaxcg.linesearch import LineSearch
+from jaxcg.problems import Problem, Suite
+
+COUNTS = ("nit", "nfev", "njev", "nrestart", "nfallback")
+LONGEST_ERROR = 500  # characters; JAX's messages can fill pages
+
+
+def run(
+    suite: str | Suite,
+    methods: Any = None,
+    *,
+    rows: Iterable[int] | None = None,
+    path: str | os.PathLike[str] | None = None,
+    line_search: LineSearch | None = None,
+    gtol: float | None = None,
+    norm: float | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    perturb: float = 0.0,
+    seed: int = 0,
+    progress: bool = False,
+) -> Results:
+    """Run methods over a suite, in float64, under its paper's rules unless told otherwise.
+
+    A solve counts as solved if the gradient, recomputed at the point that it returns, meets the
+    stopping test. One that raises is recorded as failed, and the run goes on.
+
+    Args:
+        suite: A suite, or its name.
+        methods: Names, configured methods or rule functions; or a mapping from labels to these.
+            By default the suite's own.
+        rows: The numbers of the problems to run. By default all.
+        path: A file that gets each result as it comes. The same call resumes from it.
+        line_search: One line search for every method. By default a method that the suite's paper
+            compares gets the paper's, and any other its own.
+        gtol: Replaces the suite's tolerance.
+        norm: Replaces the suite's norm: 2 or infinity.
+        maxiter: Replaces the suite's limit on iterations.
+        maxfev: Replaces the suite's limit on evaluations.
+        perturb: Move each x0[i] at random by up to this times ``max(1, abs(x0[i]))``.
+        seed: The seed of that move, which is the same for every method.
+        progress: Show a progress bar.
+
+    Raises:
+        ValueError: If the file at ``path`` was made with other options, is damaged or is of a
+            newer format. It is left as it is.
+
+    Examples:
+        >>> import jaxcg.bench
+        >>> jaxcg.bench.run("ttrmil", "ttrmil+", rows=[53, 54])
+        <Results ttrmil: 2 of 2 run, 2 solved>
+    """
+    suite = suite if isinstance(suite, Suite) else problems.suite(suite)
+    if not (line_search is None or isinstance(line_search, LineSearch)):
+        raise TypeError(f"line_search must be one such as jaxcg.Wolfe(), not {line_search!r}.")
+    entrants = enter(methods, suite, line_search)
+    chosen = _choose(suite, rows)
+    given = {"gtol": gtol, "norm": norm, "maxiter": maxiter, "maxfev": maxfev}
+    rules = {key: getattr(suite, key) if value is None else value for key, value in given.items()}
+    wanted = Results(
+        suite.name,
+        [problem.number for problem in chosen],
+        {label: entrant.describe() for label, entrant in entrants.items()},
+        _checked_options(**rules, perturb=perturb, seed=seed),
+        [measure.environment()],
+        [],
+    )
+    if perturb:
+        chosen = [problem.perturbed(perturb, seed=seed) for problem in chosen]
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        results, keep = stack.enter_context(store.resume(path, wanted)) if path else (wanted, None)
+        done = {(record.number, record.method) for record in results.records}
+        total = len(chosen) * len(entrants)
+        bar = stack.enter_context(
+            tqdm(total=total, initial=len(done), unit="solve", disable=not progress, smoothing=0.05)
+        )
+        for record in _solve_all(chosen, entrants, rules, done, bar):
+            if keep:
+                keep(record)
+            results.records.append(record)
+            bar.update()
+    return in_order(results)
+
+
+def _choose(suite: Suite, rows: Iterable[int] | None) -> list[Problem]:
+    if isinstance(rows, numbers.Integral):
+        rows = [int(rows)]
+    chosen = set(suite) if rows is None else {suite.row(number) for number in rows}
+    if not chosen:
+        raise ValueError("There are no rows to run. Give some, or leave them to the suite.")
+    return sorted(chosen, key=lambda problem: problem.number)
+
+
+def _checked_options(
+    gtol: Any, norm: Any, maxiter: Any, maxfev: Any, perturb: Any, seed: Any
+) -> dict[str, Any]:
+    """The options as they are stored. A bad one must stop the run, not fail each of its rows."""
+
+    def number(name: str, value: Any) -> float:
+        if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
+            raise ValueError(f"{name} must be a finite number, 0 or more, not {value!r}.")
+        return float(value)
+
+    def count(name: str, value: Any, least: int) -> int:
+        if not isinstance(value, numbers.Integral) or value < least:
+            raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+        return int(value)
+
+    if norm not in (2, math.inf):
+        raise ValueError(f"norm must be 2 or infinity, not {norm!r}.")
+    return {
+        "gtol": number("gtol", gtol),
+        "norm": 2 if norm == 2 else "inf",
+        "maxiter": count("maxiter", maxiter, 0),
+        "maxfev": None if maxfev is None else count("maxfev", maxfev, 1),
+        "perturb": number("perturb", perturb),
+        "seed": count("seed", seed, 0),
+    }
+
+
+def _solve_all(
+    chosen: list[Problem],
+    entrants: dict[str, Entrant],
+    rules: dict[str, Any],
+    done: set[tuple[int, str]],
+    bar: tqdm,
+) -> Iterator[Record]:
+    """Solve the problems of one function and size together, as they share compiled code."""
+    groups: dict[tuple[int, int], list[Problem]] = {}
+    for problem in chosen:
+        groups.setdefault((id(problem.fun), problem.n), []).append(problem)
+    for group in groups.values():
+        compiled = _Compiled(group[0], rules)
+        for problem in group:
+            for label, entrant in entrants.items():
+                if (problem.number, label) not in done:
+                    bar.set_postfix_str(f"row {problem.number} {problem.name}", refresh=False)
+                    yield compiled.record(problem, label, entrant)
+
+
+class _Compiled:
+    """The compiled code for one function and size, which is freed with this object."""
+
+    def __init__(self, problem: Problem, rules: dict[str, Any]) -> None:
+        # Compiled code lives as long as the function object, so each group gets its own.
+        self.fun = functools.partial(problem.fun)
+        self.value_and_grad = jax.jit(jax.value_and_grad(self.fun))
+        self.rules = rules
+        self.ready: set[str] = set()
+
+    def record(self, problem: Problem, label: str, entrant: Entrant) -> Record:
+        try:
+            outcome = self._solve(problem.x0, label, entrant)
+        except Exception as error:
+            text = f"{type(error).__name__}: {error}"[:LONGEST_ERROR]
+            outcome = {"solved": False, "status": "error", "error": " ".join(text.split())}
+        return Record(problem.number, problem.name, problem.n, label, **outcome)
+
+    def _solve(self, x0: jax.Array, label: str, entrant: Entrant) -> dict[str, Any]:
+        solve = functools.partial(minimize, self.fun, x0, **entrant._asdict(), **self.rules)
+        compile_time = 0.0
+        if label not in self.ready:
+            _, compile_time = measure.timed(functools.partial(solve, maxiter=0))
+            self.ready.add(label)
+        result, seconds = measure.timed_warm(solve)
+        value, gradient = jax.device_get(self.value_and_grad(result.x))
+        with np.errstate(over="ignore"):
+            grad_norm = np.linalg.norm(np.ravel(gradient), self.rules["norm"])
+        return {
+            "solved": bool(np.isfinite(value) and grad_norm <= self.rules["gtol"]),
+            "status": Status(int(result.status)).name.lower(),
+            **{name: int(getattr(result, name)) for name in COUNTS},
+            "fun": float(value) if np.isfinite(value) else None,
+            "grad_norm": float(grad_norm) if np.isfinite(grad_norm) else None,
+            "time": seconds,
+            "compile_time": compile_time,
+        }
