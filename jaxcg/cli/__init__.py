@@ -7,15 +7,16 @@ from typing import Any
 import click
 import jax
 
+from jaxcg import __version__
 from jaxcg.cli.loading import place_in_user_file
 
 # In the order of the help page.
 COMMANDS: list[str] = [
     # demo
-    # methods
-    # solve
-    # bench
-    # profile
+    "methods",
+    "solve",
+    "bench",
+    "profile",
     # robot
     # fit
     # heat
@@ -56,6 +57,7 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.option("--traceback", is_flag=True, help="Show the Python traceback of an error.")
+@click.version_option(__version__, prog_name="jaxcg")
 def main(traceback: bool) -> None:
     """Nonlinear conjugate gradient solvers in JAX. Every command computes in float64."""
     jax.config.update("jax_enable_x64", True)

@@ -1,8 +1,9 @@
 """Options that several commands share, and the small language of their values."""
 
 import ast
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,14 @@ import click
 
 import jaxcg
 from jaxcg.cli.loading import is_file_reference, load_file
+from jaxcg.linesearch import LineSearch
 
-LINE_SEARCHES = {
-    "wolfe": "Wolfe",
-    "strong-wolfe": "StrongWolfe",
-    "approximate-wolfe": "ApproximateWolfe",
-    "exact": "Exact",
-    "armijo": "Armijo",
+LINE_SEARCHES: dict[str, type[LineSearch]] = {
+    "wolfe": jaxcg.Wolfe,
+    "strong-wolfe": jaxcg.StrongWolfe,
+    "approximate-wolfe": jaxcg.ApproximateWolfe,
+    "exact": jaxcg.Exact,
+    "armijo": jaxcg.Armijo,
 }
 METHOD_HELP = "A name from `jaxcg methods`, with settings as in 'fmsd(mu=0.1)', or file.py:rule."
 
@@ -42,6 +44,23 @@ line_search_option = click.option(
 )
 
 
+def stopping_options(command: Any) -> Any:
+    """Add ``--gtol``, ``--norm``, ``--maxiter`` and ``--maxfev``, each None unless given."""
+    for option in (
+        click.option("--maxfev", type=int, help="The limit on evaluations."),
+        click.option("--maxiter", type=int, help="The limit on iterations."),
+        click.option(
+            "--norm",
+            type=click.Choice(["2", "inf"]),
+            callback=lambda context, parameter, text: {"2": 2, "inf": math.inf}.get(text),
+            help="The norm of the gradient.",
+        ),
+        click.option("--gtol", type=float, help="Stop when the gradient's norm is at most this."),
+    ):
+        command = option(command)
+    return command
+
+
 def figure_option(default: str | None) -> Callable[[Any], Any]:
     """Add ``--figure``, passed as a ``Path`` that is checked before any work is done."""
 
@@ -64,7 +83,13 @@ def figure_option(default: str | None) -> Callable[[Any], Any]:
     )
 
 
-def parse_method(text: str) -> Any:
+def require_apart(output: Path, inputs: Iterable[Path]) -> None:
+    """Refuse to write ``output`` over a file that the command needs."""
+    if any(output.resolve() == path.resolve() for path in inputs):
+        raise ValueError(f"Writing {output} would destroy what it holds. Choose another file.")
+
+
+def parse_method(text: str) -> jaxcg.Method:
     """Read ``name``, ``name(setting=value, ...)`` or either with ``file.py:`` in front."""
     name, positional, settings = _parse_call(text)
     if positional:
@@ -77,12 +102,12 @@ def parse_method(text: str) -> Any:
     return jaxcg.Method(rule, **settings)
 
 
-def parse_line_search(text: str) -> Any:
+def parse_line_search(text: str) -> LineSearch:
     """Read ``name`` or ``name(constants)``, in any letter case and with or without hyphens."""
     name, positional, settings = _parse_call(text)
     for known in LINE_SEARCHES.values():
-        if known.lower() == re.sub("[-_ ]", "", name.lower()):
-            return getattr(jaxcg, known)(*positional, **settings)
+        if known.__name__.lower() == re.sub("[-_ ]", "", name.lower()):
+            return known(*positional, **settings)
     raise ValueError(f"Unknown line search {name!r}. Choose one of: {', '.join(LINE_SEARCHES)}.")
 
 

@@ -1,0 +1,174 @@
+"""``jaxcg bench``: run methods over a suite."""
+
+import collections
+import dataclasses
+import itertools
+import os
+import re
+import shlex
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+
+from jaxcg import bench, problems
+from jaxcg.bench import tables
+from jaxcg.bench.entrants import labelled
+from jaxcg.cli import options
+from jaxcg.cli.loading import is_file_reference, load_file
+from jaxcg.cli.output import echo_json, json_option
+
+INTERRUPTED = 130  # the exit code that shells give to Ctrl-C
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.command("bench")
+@click.argument("suite")
+@click.option(
+    "--method",
+    "--methods",
+    "-m",
+    "methods",
+    multiple=True,
+    metavar="[LABEL=]METHOD",
+    help=f"{options.METHOD_HELP} Repeat it or use commas. By default the paper's methods.",
+)
+@click.option("--rows", metavar="1-10,73", help="The rows to run. By default all.")
+@click.option("--output", "--out", "-o", type=FILE, help="The results file. [default: SUITE.jsonl]")
+@click.option("--csv", type=FILE, help="Also export the results to this CSV file.")
+@options.line_search_option
+@options.stopping_options
+@click.option("--perturb", default=0.0, help="Move each x0[i] by up to this * max(1, |x0[i]|).")
+@click.option("--seed", default=0, show_default=True, help="The seed of --perturb.")
+@click.option("--cache/--no-cache", default=True, help="Keep compiled code for later runs.")
+@click.option("--progress/--no-progress", default=True, help="Show a progress bar.")
+@json_option
+def command(
+    suite: str,
+    methods: tuple[str, ...],
+    rows: str | None,
+    output: Path | None,
+    csv: Path | None,
+    cache: bool,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Run methods over a suite, under its paper's rules.
+
+    SUITE is ttrmil, fmsd, ttumw, cutest, or file.py:name for a Suite of your own. Each result
+    goes to the file as it comes, and after an interruption the same command resumes.
+
+    \b
+    jaxcg bench ttrmil
+    jaxcg bench fmsd -m fmsd,hz -m rules.py:mine --rows 20-31 -o mine.jsonl
+    """
+    chosen = labelled(_parse_methods(methods)) or None
+    numbers = None if rows is None else _parse_rows(rows)
+    loaded = _load_suite(suite)
+    output = output or Path(re.sub(r"[^\w+-]", "_", loaded.name) + ".jsonl")
+    if csv:
+        options.require_apart(csv, [output])
+    if cache:
+        _keep_compiled_code()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: click.echo(f"Warning: {message}", err=True)
+            results = bench.run(loaded, chosen, rows=numbers, path=output, **settings)
+    except KeyboardInterrupt:
+        click.echo(f"Stopped. {output} has the finished rows; the same command resumes.", err=True)
+        raise click.exceptions.Exit(INTERRUPTED) from None
+    if csv:
+        results.to_csv(csv)
+    if errors := [record for record in results.records if record.error]:
+        first = f"{errors[0].method} on row {errors[0].number}: {errors[0].error}"
+        click.echo(f"Warning: {len(errors)} of the solves raised; first {first}", err=True)
+    if as_json:
+        echo_json({"file": output, **dataclasses.asdict(results), "summary": _totals(results)})
+    else:
+        click.echo(_report(results, output))
+
+
+def _load_suite(text: str) -> problems.Suite:
+    if not is_file_reference(text):
+        if text.lower() == "cutest":
+            click.echo("Importing sif2jax, which takes a minute or two.", err=True)
+        return problems.suite(text)
+    suite = load_file(text)[0]
+    if not isinstance(suite, problems.Suite):
+        raise TypeError(f"{text} is no jaxcg.problems.Suite. To run a rule, pass it to --method.")
+    return suite
+
+
+def _parse_methods(texts: Iterable[str]) -> Iterator[tuple[str | None, Any]]:
+    """Split at commas, and a label off at the last equals sign, both outside brackets."""
+    for text in texts:
+        for item in [text] if _is_one_file(text) else re.split(r",(?![^()]*\))", text):
+            match = re.fullmatch(r"(.+)=(?![^()]*\))(.+)", item.strip())
+            label, method = match.groups() if match and not _is_one_file(item) else (None, item)
+            yield label, options.parse_method(method)
+
+
+def _is_one_file(text: str) -> bool:
+    """Whether this is file.py:name, whatever commas or equals signs the path holds."""
+    file, _, name = text.rpartition(":")
+    return name.isidentifier() and os.path.isfile(file)
+
+
+def _parse_rows(text: str) -> Iterable[int]:
+    ranges = []
+    for item in text.split(","):
+        match = re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", item)
+        span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else None
+        if not span:
+            raise ValueError(f"Cannot read the rows {text!r}. Write them as in 1-10,73.")
+        ranges.append(span)
+    return itertools.chain(*ranges)
+
+
+def _keep_compiled_code() -> None:
+    """Turn on JAX's persistent cache, in the user's own folder for it if one is set."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxcg"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            click.echo(f"Warning: compiled code is not kept: {error}", err=True)
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    # By default JAX keeps only what took a second to compile, and most of these solves take less.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _totals(results: bench.Results) -> list[dict[str, Any]]:
+    totals = []
+    for label in results.methods:
+        records = [record for record in results.records if record.method == label]
+        sums = {
+            name: sum(getattr(record, name) or 0 for record in records)
+            for name in ("solved", "nit", "nfev", "nrestart", "nfallback", "time", "compile_time")
+        }
+        failures = collections.defaultdict(list)
+        for record in records:
+            if not record.solved:
+                failures[record.status].append(record.number)
+        totals.append({"method": label, "problems": len(records), **sums, "failures": failures})
+    return totals
+
+
+def _report(results: bench.Results, output: Path) -> str:
+    headers = ["method", "solved", "iterations", "evaluations", "restarts", "fallbacks"]
+    body, notes = [], []
+    for total in _totals(results):
+        counts = [f"{total[name]:,}" for name in ("nit", "nfev", "nrestart", "nfallback")]
+        times = [f"{total['time']:.3f}", f"{total['compile_time']:.1f}"]
+        body.append([total["method"], f"{total['solved']}/{total['problems']}", *counts, *times])
+        for status, rows in total["failures"].items():
+            cause = "not confirmed" if status == "converged" else status.replace("_", " ")
+            notes.append(f"{total['method']}, {cause}: rows {tables.ranges(rows)}")
+    where = results.environments[-1]
+    notes.append(f"Totals over all rows, on {where.get('device')} with JAX {where.get('jax')}.")
+    notes.append(f"Saved in {output}. Next: jaxcg profile {shlex.quote(str(output))}")
+    return tables.render([*headers, "run (s)", "compile (s)"], body, "text", notes)

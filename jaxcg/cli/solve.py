@@ -1,0 +1,159 @@
+"""``jaxcg solve``: minimise a named problem or a user's function."""
+
+import contextlib
+import functools
+import io
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import jaxcg
+from jaxcg import problems
+from jaxcg.bench import measure
+from jaxcg.bench.entrants import own_label
+from jaxcg.cli import options
+from jaxcg.cli.loading import is_file_reference, load_file
+from jaxcg.cli.output import echo_json, json_option
+
+NOT_SOLVED = 3  # the exit code; 1 and 2 are for bad input
+FIELDS = ("success", "message", "fun", "grad_norm", "nit", "nfev", "njev", "nrestart", "nfallback")
+
+
+def _list_problems(context: click.Context, parameter: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        click.echo("\n".join(problems.names()))
+        context.exit()
+
+
+@click.command("solve")
+@click.argument("problem")
+@click.option("--n", "-n", type=click.IntRange(min=1), help="The number of variables.")
+@click.option(
+    "--x0",
+    metavar="NUMBERS|FILE",
+    help="The start: numbers such as -1.2,1, repeated to length n, or a .npy file.",
+)
+@options.method_option()
+@options.line_search_option
+@options.stopping_options
+@click.option("--ftarget", type=float, help="Stop when the value is at most this.")
+@click.option("--progress", is_flag=True, help="Show a progress bar.")
+@click.option(
+    "--save", type=click.Path(dir_okay=False, path_type=Path), help="Save x to this .npy file."
+)
+@click.option(
+    "--list",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_list_problems,
+    help="List the named problems and exit.",
+)
+@json_option
+def command(
+    problem: str, n: int | None, x0: str | None, save: Path | None, as_json: bool, **given: Any
+) -> None:
+    """Minimise a named problem or a function of your own.
+
+    PROBLEM is a name from --list; SUITE:ROW, which brings its paper's stopping test; or
+    file.py:function. That starts from --x0, from the file's variable x0, or from --n zeros.
+    The exit code is 3 if the solve does not succeed.
+
+    \b
+    jaxcg solve ext_rosenbrock -n 1000 --method ttrmil+
+    jaxcg solve fmsd:118 --method 'fmsd(mu=0.1)'
+    jaxcg solve model.py:loss --x0 1,2,3 --json
+    """
+    if save and save.suffix != ".npy":
+        raise ValueError(f"Cannot save x as {save}: end the name in .npy.")
+    fun, start, rules = _load_problem(problem, n, None if x0 is None else _parse_start(x0))
+    settings = {"ftarget": -math.inf, **rules}
+    settings |= {name: value for name, value in given.items() if value is not None}
+    solve = functools.partial(jaxcg.minimize, fun, start, **settings)
+    # A solve that stops at its start compiles the code. Its progress bar would be empty.
+    with contextlib.redirect_stderr(io.StringIO() if given["progress"] else sys.stderr):
+        _, compile_time = measure.timed(functools.partial(solve, ftarget=math.inf))
+    result, seconds = measure.timed(solve)
+    x = np.asarray(ravel_pytree(result.x)[0])
+    method = own_label(given["method"])
+    device = measure.environment()["device"]
+    if as_json:
+        echo_json(
+            {
+                "problem": problem,
+                "n": x.size,
+                "method": method,
+                "status": jaxcg.Status(int(result.status)).name.lower(),
+                **{name: getattr(result, name) for name in FIELDS},
+                "time": seconds,
+                "compile_time": compile_time,
+                "device": device,
+                "x": result.x if _is_plain(result.x) else x,
+            }
+        )
+    else:
+        click.echo(f"{problem}, n = {x.size:,}, by {method}\n{result}")
+        click.echo(f"{seconds:.3g} s on {device}, after {compile_time:.2f} s to compile.")
+    if save:
+        save.parent.mkdir(parents=True, exist_ok=True)
+        np.save(save, result.x if isinstance(result.x, jax.Array) else x)
+    if not result.success:
+        raise click.exceptions.Exit(NOT_SOLVED)
+
+
+def _is_plain(x: Any) -> bool:
+    """Whether ``x`` is made only of arrays, lists and dicts, and so has a form in JSON."""
+    items = x.values() if isinstance(x, dict) else x if isinstance(x, list | tuple) else None
+    return isinstance(x, jax.Array) if items is None else all(map(_is_plain, items))
+
+
+def _parse_start(text: str) -> np.ndarray:
+    if text.endswith(".npy"):
+        try:
+            return np.load(text, allow_pickle=False)
+        except (ValueError, EOFError):
+            raise ValueError(f"{text} holds no array of numbers. Make it with np.save.") from None
+    try:
+        return np.array([float(word) for word in text.strip("[]() ").replace(",", " ").split()])
+    except ValueError:
+        raise ValueError(f"Cannot read --x0 {text!r}. Give numbers, as in --x0=-1.2,1.") from None
+
+
+def _load_problem(
+    text: str, n: int | None, start: np.ndarray | None
+) -> tuple[Callable[..., Any], Any, dict[str, Any]]:
+    """The objective, the start, and any stopping rules that come with them."""
+    if is_file_reference(text):
+        fun, namespace = load_file(text)
+        if not callable(fun):
+            raise TypeError(f"{text} is not a function. Name one that takes x.")
+        own = namespace.get("x0") if start is None else start
+        if own is None and n is None:
+            raise ValueError(f"{text} needs a start: give --x0 or --n, or define x0 in the file.")
+        return fun, own if n is None else _repeated(0.0 if own is None else own, n), {}
+    if ":" in text:
+        name, _, row = text.partition(":")
+        if not row.isdecimal() or n is not None:
+            raise ValueError("A suite's problem is written as in ttrmil:5, and takes no --n.")
+        suite = problems.suite(name)
+        chosen = suite.row(int(row))
+        rules = {key: getattr(suite, key) for key in ("gtol", "norm", "maxiter", "maxfev")}
+    else:
+        if n is None and start is not None and start.size > 1:
+            n = start.size
+        chosen, rules = problems.get(text, n), {}
+    return chosen.fun, chosen.x0 if start is None else _repeated(start, chosen.n), rules
+
+
+def _repeated(pattern: Any, n: int) -> np.ndarray:
+    pattern = np.ravel(pattern)
+    if pattern.dtype == object or not 1 <= pattern.size <= n:
+        raise ValueError(f"The start must be 1 to {n} numbers, which are repeated to length {n}.")
+    return np.tile(pattern, -(-n // pattern.size))[:n]

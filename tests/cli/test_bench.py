@@ -1,0 +1,130 @@
+"""``jaxcg bench`` and ``jaxcg profile`` as a user runs them."""
+
+import csv
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+import jaxcg
+from jaxcg import bench
+from jaxcg.cli import main
+
+FIXTURE = Path(__file__).parents[1] / "bench" / "format_1.jsonl"
+
+# While the file "signal" exists, the process sends itself that signal as it starts on row 3.
+SUITE = """\
+import os, pathlib, time
+from jaxcg.problems import Problem, Suite
+def start(number):
+    print("starting", number)
+    if number == 3 and os.path.exists("signal"):
+        os.kill(os.getpid(), int(pathlib.Path("signal").read_text()))
+        time.sleep(60)
+    return [number, 1.0]
+def bowl(x):
+    return x @ x
+mine = Suite("mine", [Problem(i, "bowl", 2, bowl, lambda i=i: start(i)) for i in (1, 2, 3, 4)])
+"""
+RULES = """\
+import jaxcg
+def rule(p):
+    return jaxcg.Direction(beta=p.gy / p.pp)
+def broken(p):
+    return p.nothing
+"""
+
+
+def jaxcg_command(*arguments):
+    return CliRunner().invoke(main, arguments, catch_exceptions=False)
+
+
+def jaxcg_process(*arguments):
+    environment = os.environ | {"PYTHONPATH": str(Path(jaxcg.__file__).parents[1])}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    return subprocess.run(
+        [sys.executable, "-m", "jaxcg", *arguments],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_resumes_after_a_kill_and_after_ctrl_c():
+    Path("suite.py").write_text(
+        "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n" + SUITE
+    )
+    command = ["bench", "suite.py:mine", "-m", "fr"]
+    Path("signal").write_text(str(int(signal.SIGKILL)))
+    assert jaxcg_process(*command).returncode == -signal.SIGKILL
+    assert [record.number for record in bench.load("mine.jsonl").records] == [1, 2]
+    finished = Path("mine.jsonl").read_bytes()
+    cached = sorted(Path("cache/jaxcg").glob("*-cache"))
+    assert cached
+
+    Path("signal").write_text(str(int(signal.SIGINT)))
+    stopped = jaxcg_process(*command)
+    assert stopped.returncode == 130 and "the same command resumes" in stopped.stderr
+    assert "Traceback" not in stopped.stderr
+
+    Path("signal").unlink()
+    resumed = jaxcg_process(*command, "--json")
+    assert json.loads(resumed.stdout)["summary"][0]["solved"] == 4
+    assert "starting 2" not in resumed.stderr and "starting 3" in resumed.stderr
+    assert Path("mine.jsonl").read_bytes().startswith(finished)
+    assert sorted(Path("cache/jaxcg").glob("*-cache")) == cached  # nothing was compiled anew
+
+
+def test_own_rules_and_labels_from_bench_to_profile():
+    Path("rules.py").write_text(RULES)
+    command = ["bench", "ttrmil", "--rows", "53-54", "--no-cache", "--csv", "out.csv"]
+    command += ["-m", "=x=rules.py:rule,rules.py:broken", "-m", "a_b$%|=fmsd(mu=0.1, restart=5)"]
+    result = jaxcg_command(*command)
+    assert result.exit_code == 0 and "broken, error: rows 53-54" in result.stdout
+    assert "2 of the solves raised" in result.stderr
+    exported = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    solved = [(row["method"], row["solved"]) for row in exported[:3]]
+    assert solved == [("'=x", "True"), ("broken", "False"), ("a_b$%|", "True")]
+    table = jaxcg_command("profile", "ttrmil.jsonl", "--table", "markdown").stdout
+    assert r"| a\_b\$%\| " in table and Path("ttrmil-profile.png").exists()
+
+    Path("rules.py").write_text(RULES.replace("p.gy", "p.gg"))
+    assert "the code of =x has changed" in jaxcg_command(*command).stderr
+
+
+def test_profile_as_json_with_the_published_results():
+    arguments = ["--published", "--metric", "iterations", "--baseline", "rmil", "-o", "p.pdf"]
+    answer = json.loads(jaxcg_command("profile", str(FIXTURE), *arguments, "--json").stdout)
+    assert answer["ratios"]["iterations"]["rmil (published)"][1] == 123 / 10
+    assert Path(answer["figure"]).read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("bench andrei", "Choose one of: ttrmil"),
+        ("bench ttrmil --rows 5-3", "as in 1-10,73"),
+        ("bench ttrmil --rows 100-99999999999", "no row 105"),
+        ("bench ttrmil -m fr,fr", "Two methods"),
+        ("bench ttrmil --maxiter -1", "maxiter must be"),
+        ("bench ttrmil -o old.jsonl", "other options"),
+        ("bench ttrmil -o old.jsonl --csv old.jsonl", "would destroy"),
+        ("profile old.jsonl --csv ./old.jsonl", "would destroy"),
+        ("profile old.jsonl -o figure.doc", "end the name in .png"),
+        ("profile old.jsonl --baseline fr", "Choose one of: prp, rmil"),
+    ],
+)
+def test_bad_input_gets_one_line_and_changes_nothing(arguments, message):
+    shutil.copy(FIXTURE, "old.jsonl")
+    result = jaxcg_command(*arguments.replace("bench", "bench --no-cache").split())
+    (line,) = result.stderr.splitlines()
+    assert result.exit_code == 1 and message in line
+    assert os.listdir() == ["old.jsonl"]
+    assert Path("old.jsonl").read_bytes() == FIXTURE.read_bytes()
