@@ -1,0 +1,42 @@
+"""A column of text cells, and the messages that point at one of them."""
+
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+QUOTED_LENGTH = 40  # enough of a cell to find it again
+
+
+class TableError(ValueError):
+    """A table cannot be read, or can be read in more than one way."""
+
+
+class Cells(NamedTuple):
+    """One column before it is understood."""
+
+    name: str
+    texts: list[str]
+    rows: Sequence[int]
+
+    def error(self, index: int, complaint: str) -> TableError:
+        """Return an error that names a cell's row, column and text."""
+        return TableError(
+            f"row {self.rows[index]}, column {quote(self.name)}: "
+            f"{quote(self.texts[index])} {complaint}"
+        )
+
+    def unreadable(self, index: int, complaint: str) -> TableError:
+        """Return the error for a cell that has to be corrected or left out."""
+        remedy = f"Correct it, or leave the row out with --skip-rows {self.rows[index]}."
+        return self.error(index, f"{complaint}. {remedy}")
+
+
+def plain(text: str) -> str:
+    """Return `text` on one line, without stray spaces or control characters."""
+    words = " ".join(unicodedata.normalize("NFC", text).split())
+    return "".join(letter for letter in words if letter.isprintable()).strip()
+
+
+def quote(text: str) -> str:
+    """Return the start of `text` in quotes, for a message."""
+    return repr(text if len(text) <= QUOTED_LENGTH else text[:QUOTED_LENGTH] + "...")

@@ -1,0 +1,193 @@
+"""The table reader, on files as people save them."""
+
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxcg.applications.tables import Format, Table, TableError, decoding
+
+CLEAN = "x,place,y\n1,Zürich,2010\n2,Bern,-1852.5\n3,Genève,1258863\n"
+VALUES = [[1, 2, 3], [2010, -1852.5, 1258863]]
+
+
+def open_table(content, names=("x", "y"), **options):
+    Path("t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return Table("t.csv", names, Format(**options))
+
+
+def read(content, names=("x", "y"), **options):
+    columns = open_table(content, names, **options).read(names, dates=names[:1])
+    return [column.values.tolist() for column in columns]
+
+
+def with_x(*cells):
+    return "x;y\n" + "".join(f"{cell};1\n" for cell in cells)
+
+
+SAME = {
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
+    "windows line ends": CLEAN.replace("\n", "\r\n"),
+    "old mac line ends": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "aligned with spaces": "# " + CLEAN.replace(",", "   "),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "thousands commas": 'x,y\n1,"2,010"\n2,"-1,852.5"\n3,"1,258,863"',
+    "thousands points": "x;y\n1;2.010\n2;-1.852,5\n3;1.258.863",
+    "thousands spaces": "x;y\n1;2\u00a0010\n2;\u22121\u202f852,5\n3;1 258 863",
+    "swiss and indian": "x;y\n1;2'010\n2;-1'852.5\n3;12,58,863",
+    "accounts": 'x,y\n1,$2010\n2,"($1,852.50)"\n3,$1.258863e6',
+    "title": "Cases, by place; 2020\n\nExported,2024-01-05\n" + CLEAN,
+    "separator line": "sep=;\n" + CLEAN.replace(",", ";"),
+    "empty rows": CLEAN.replace("\n", "\n\n,,\n  \n"),
+    "names": CLEAN.replace("x,place,y", " X ,Place,\u00a0Y"),
+    "trailing separators": "x,y\n1,2010,\n2,-1852.5,\n3,1258863,\n",
+    "remarks left off": "x,y,remark\n1,2010\n2,-1852.5,low\n3,1258863\n",
+    "line break in a cell": CLEAN.replace("Bern", '"Bern,\nBE"'),
+}
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_a_saved_file_reads_like_the_clean_one(content):
+    assert read(content) == VALUES
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Fälle", "cp1252"), ("Případy", "cp1250"), ("Случаи", "cp1251"), ("病例", "gbk")],
+)
+def test_the_wanted_name_settles_the_code_page(name, encoding):
+    assert read(f"x;{name}\n1;5\n".encode(encoding), ("x", name.upper())) == [[1], [5]]
+
+
+@given(
+    rows=st.lists(st.tuples(st.integers(-99, 99), st.integers(-(10**9), 10**9)), min_size=1),
+    places=st.integers(0, 4),
+    delimiter=st.sampled_from(",;\t"),
+    marks=st.sampled_from([(".", ""), (".", ","), (",", ""), (",", "."), (",", " "), (".", "'")]),
+    names=st.sampled_from([("x", "y"), ("1", "2")]),
+)
+def test_numbers_are_read_right_or_refused(rows, places, delimiter, marks, names):
+    style = str.maketrans({".": marks[0], ",": marks[1]})
+    expected = [[x for x, _ in rows], [y / 10**places for _, y in rows]]
+    text = io.StringIO()
+    cells = [(x, f"{y:,.{places}f}".translate(style)) for x, y in zip(*expected, strict=True)]
+    csv.writer(text, delimiter=delimiter).writerows([("x", "y"), *cells])
+    assert read(text.getvalue(), names, decimal=marks[0]) == expected
+    if (delimiter, marks[0]) != (",", ","):  # commas between cells imply a decimal point
+        try:
+            assert read(text.getvalue(), names) == expected
+        except TableError as error:
+            assert "ambiguous" in str(error)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("2020-01-31", "2020-02-02"),
+        ("2020/1/31", "2020/2/2"),
+        ("31/01/2020", "02/02/2020"),
+        ("1/31/20", "2/2/20"),
+        ("31.01.2020", "02.02.2020"),
+        ("31-Jan-20", "02-Feb-20"),
+        ("Friday, January 31st, 2020", "2 February 2020"),
+        ("1/31/2020 12:00 AM", "2/2/2020 12:00 AM"),
+        ("2020-01-31T00:00:00Z", "2020-02-02T01:00:00+01:00"),
+    ],
+)
+def test_dates_count_days_from_the_earliest(cells):
+    (column,) = open_table(with_x(*cells)).read(["x"], dates=["x"])
+    assert (column.values.tolist(), column.unit) == ([0, 2], "days")
+    assert column.origin.startswith("2020-01-31")
+
+
+@pytest.mark.parametrize("cells", [("2021-02", "2020-11"), ("Feb 2021", "Nov 2020")])
+def test_months_count_months(cells):
+    (column,) = open_table(with_x(*cells)).read(["x"], dates=["x"])
+    assert (column.values.tolist(), column.label) == ([3, 0], "x (months since 2020-11)")
+
+
+# The file, what the message must say, the option it offers, and the x that is then read.
+SETTLED = [
+    (with_x("1.234", "12"), "row 2, column 'x'.*--decimal", {"decimal": "comma"}, [1234, 12]),
+    (with_x("12", "1,234"), "row 3, column 'x'.*--decimal", {"decimal": "comma"}, [12, 1.234]),
+    (with_x("01/02/2020", "01/03/2020"), "row 2.*%d/%m/%Y", {"date_format": "%d/%m/%Y"}, [0, 29]),
+    (with_x("20200131", "20200201"), "row 2.*%Y%m%d", {"date_format": "%Y%m%d"}, [0, 1]),
+    (with_x("202012", "202101"), "format none", {"date_format": "none"}, [202012, 202101]),
+    (with_x("12.2020", "01.2021"), "row 2.*%m.%Y", {"date_format": "%m.%Y"}, [0, 1]),
+    (with_x("Dec-20", "Jan-21"), "row 2.*%b-%y", {"date_format": "%b-%y"}, [0, 1]),
+    (with_x("days", "1"), "row 2, column 'x'.*--skip-rows 2", {"skip_rows": [2]}, [1]),
+    (with_x("1", "Total"), "row 3, column 'x'.*--skip-rows 3", {"skip_rows": [3]}, [1]),
+    ("x,y\n1,2\n\nSource: WHO\n", "row 4.*column 'y'.*--skip-rows 4", {"skip_rows": [4]}, [1]),
+    ("0,5\nx,y\n1,2\n", "row 1 holds values", {"header_row": 2}, [1]),
+]
+
+
+@pytest.mark.parametrize(("content", "message", "options", "x"), SETTLED)
+def test_a_doubt_names_the_option_that_settles_it(content, message, options, x):
+    with pytest.raises(TableError, match=message):
+        read(content)
+    assert read(content, **options)[0] == x
+
+
+REFUSED = [
+    *((with_x("1", cell), "row 3, column 'x'.*not a finite") for cell in ("nan", "-inf", "1e999")),
+    *(
+        (with_x("1", cell), "row 3.*not a number")
+        for cell in ("2020_01", "10²", "1,2,3", "1 2", "-")
+    ),
+    (with_x("1", ""), "row 3, column 'x'.*empty"),
+    (with_x("1,5", "2.5"), "row 3.*'1,5' in row 2"),
+    (with_x("12%", "0.5"), "row 3.*not in %"),
+    (with_x("2020-01-01", "2020-02-30"), "row 3.*not a date"),
+    (with_x("13/01/2020", "01/14/2020"), "row 3.*not a date"),
+    (with_x("2020-01-01T00:00", "2020-01-02T00:00Z"), "row 3.*time zone"),
+    ("x,y\n1,2,010\n", "row 2.*quotes"),
+    ("x,y,remark\n1,500,\n2,1,234,\n", "row 3.*quotes"),
+    ("x,y,z\n1,2,3\n2,4\n", "row 3.*column 'z'"),
+    ('x,y,remark\n1,2,"five\n2,4,b\n3,6,inch"\n4,8,d\n', "row 2: a quote opens"),
+    ("x,y,y\n1,2,3\n", "columns 2 and 3"),
+    ("x,cases\n1,2\n", "no column 'y'.*'x', 'cases'"),
+    ("x,y\n", "no rows of data"),
+    ("", "empty"),
+    (b"PK\x03\x04", "Save the table as CSV"),
+]
+
+
+@pytest.mark.parametrize(("content", "message"), REFUSED)
+def test_what_cannot_be_read_is_refused(content, message):
+    with pytest.raises(TableError, match=f"t.csv: .*{message}"):
+        read(content)
+
+
+def test_another_column_can_show_the_decimal_mark():
+    table = open_table("x;y\n0,5;2.010\n1,5;3.000\n")
+    assert table.read(["y"])[0].values.tolist() == [2010, 3000]
+    assert "'2.010' was read as 2010" in table.notes[0]
+
+
+def test_rows_passed_over_are_noted():
+    table = open_table("Title\n" + CLEAN, skip_rows=[4])
+    np.testing.assert_array_equal(table.read(["x"])[0].values, [1, 3])
+    assert table.notes == ["Passed over row 1 above the table.", "Left out row 4, as asked."]
+
+
+def test_a_damaged_first_row_is_not_taken_for_a_header():
+    assert read("1,2\n3,4\n", ("1", "2")) == [[1, 3], [2, 4]]
+    for content in ("1,n/a\n3,4\n", "a,b\nn/a,n/a\n3,4\n"):
+        with pytest.raises(TableError, match="'n/a' is not a number"):
+            read(content, ("1", "2"))
+
+
+@pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_BYTES"])
+def test_a_file_beyond_the_limit_is_refused(monkeypatch, limit):
+    monkeypatch.setattr(decoding, limit, 10)
+    with pytest.raises(TableError, match="beyond the limit"):
+        open_table(with_x(*range(2000)))
