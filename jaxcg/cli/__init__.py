@@ -12,14 +12,14 @@ from jaxcg.cli.loading import place_in_user_file
 
 # In the order of the help page.
 COMMANDS: list[str] = [
-    # demo
+    "demo",
     "methods",
     "solve",
     "bench",
     "profile",
-    # robot
-    # fit
-    # heat
+    "robot",
+    "fit",
+    "heat",
 ]
 
 # What the library raises for bad input. Anything else is a fault of ours and keeps its traceback.

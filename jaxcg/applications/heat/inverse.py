@@ -1,0 +1,138 @@
+"""From readings back to the Biot number."""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxcg.applications.heat import slab
+from jaxcg.applications.heat.cases import NOISE
+from jaxcg.applications.tables import Format, Table
+from jaxcg.core.result import Result
+from jaxcg.solve import minimize
+
+DISCREPANCY = 1.05  # stop at this multiple of the noise; the margin covers the grid's own error
+SCORED = slice(1, 21)  # 0.005 <= tau <= 0.1; later values hardly affect any reading
+COLUMNS = ("tau", "x", "y", "theta")
+POSITION_TOLERANCE = 1e-6  # of a time or a position in a file
+
+
+class Estimate(NamedTuple):
+    """An estimate of the Biot number.
+
+    Attributes:
+        biot: Shape (26, 9, 5), for `TIMES`, `SENSOR_X` and `SENSOR_Y`.
+        residual: The model's temperatures less the readings.
+        rms_residual: Its root mean square.
+        target: The root mean square at which the solve was to stop.
+        success: Whether it got there.
+        result: The solve, with its history.
+    """
+
+    biot: jax.Array
+    residual: jax.Array
+    rms_residual: jax.Array
+    target: jax.Array
+    success: jax.Array
+    result: Result
+
+
+def _misfit(biot: jax.Array, readings: jax.Array) -> tuple[jax.Array, jax.Array]:
+    residual = slab.simulate(biot) - readings
+    return 0.5 * jnp.sum(residual**2), residual
+
+
+def estimate(
+    readings: ArrayLike,
+    *,
+    noise: float = NOISE,
+    method: Any = "ttumw",
+    line_search: Any = None,
+    maxiter: int = 200,
+) -> Estimate:
+    """Estimate the 1,170 values of the Biot number from the sensors' readings.
+
+    The solve starts from Bi = 1 and stops as soon as the residual is as small as the noise (the
+    discrepancy principle). That stop is the only regularisation: going on would fit the noise.
+
+    Args:
+        readings: Shape (25, 9, 5), for ``TIMES[1:]``, `SENSOR_X` and `SENSOR_Y`. The slab starts
+            at 1 and the coolant is at 0.
+        noise: The standard deviation of a reading's error.
+        method: As for `jaxcg.minimize`.
+        line_search: As for `jaxcg.minimize`.
+        maxiter: The limit on iterations.
+
+    Example:
+        >>> from jaxcg.applications import heat
+        >>> readings, truth = heat.experiment("A", seed=0)
+        >>> found = heat.estimate(readings, noise=0.005)
+        >>> bool(found.success), bool(heat.relative_error(found.biot, truth) < 0.1)
+        (True, True)
+    """
+    readings = jnp.asarray(readings, dtype=float)
+    if readings.shape != slab.READINGS_SHAPE:
+        raise ValueError(
+            f"readings must have shape {slab.READINGS_SHAPE}, for the times, X and Y of the "
+            f"sensors, not {readings.shape}."
+        )
+    if not isinstance(readings, jax.core.Tracer) and not np.isfinite(readings).all():
+        index = np.argwhere(~np.isfinite(readings))[0].tolist()
+        raise ValueError(f"readings{index} is not finite. Fill it in from its neighbours.")
+    if not isinstance(noise, jax.core.Tracer) and not 0 < noise < np.inf:
+        raise ValueError(f"noise must be positive, not {noise}: it tells the solve when to stop.")
+    target = jnp.asarray(DISCREPANCY * noise)
+    ftarget = 0.5 * readings.size * target**2
+    result = minimize(
+        _misfit,
+        jnp.ones(slab.BIOT_SHAPE),
+        (readings,),
+        method=method,
+        line_search=line_search,
+        has_aux=True,
+        ftarget=ftarget,
+        gtol=0.0,
+        maxiter=maxiter,
+        history=maxiter,
+    )
+    rms = jnp.sqrt(2 * result.fun / readings.size)
+    return Estimate(result.x, result.aux, rms, target, result.fun <= ftarget, result)
+
+
+def relative_error(biot: ArrayLike, truth: ArrayLike) -> jax.Array:
+    """Return the relative 2-norm error over 0.005 <= tau <= 0.1, where the readings tell Bi."""
+    biot, truth = jnp.asarray(biot)[SCORED], jnp.asarray(truth)[SCORED]
+    return jnp.sqrt(jnp.sum((biot - truth) ** 2) / jnp.sum(truth**2))
+
+
+def read_readings(
+    file: str | os.PathLike[str], *, format: Format | None = None
+) -> tuple[np.ndarray, list[str]]:
+    """Read a table with the columns ``tau``, ``x``, ``y`` and ``theta``, its rows in any order.
+
+    Returns:
+        The readings as `estimate` takes them, and notes on how the file was read.
+    """
+    table = Table(file, COLUMNS, format)
+    *places, theta = table.read(COLUMNS)
+    axes = (slab.TIMES[1:], slab.SENSOR_X, slab.SENSOR_Y)
+    indices = []
+    for column, axis in zip(places, axes, strict=True):
+        index = np.searchsorted((axis[1:] + axis[:-1]) / 2, column.values)
+        if (off := np.abs(axis[index] - column.values) > POSITION_TOLERANCE).any():
+            raise table.error(
+                f"there is no reading at {column.name} = {column.values[off][0]:g}. "
+                f"It must be one of {axis[0]:g}, {axis[1]:g}, ..., {axis[-1]:g}."
+            )
+        indices.append(index)
+    counts = np.zeros(slab.READINGS_SHAPE, int)
+    np.add.at(counts, tuple(indices), 1)
+    for place in np.argwhere(counts != 1)[:1]:
+        where = ", ".join(f"{n} = {a[i]:g}" for n, a, i in zip(COLUMNS, axes, place, strict=False))
+        raise table.error(f"{where} has {counts[tuple(place)]} readings. Give exactly one.")
+    readings = np.empty(slab.READINGS_SHAPE)
+    readings[tuple(indices)] = theta.values
+    return readings, table.notes

@@ -1,0 +1,96 @@
+"""Paths for the arm: Lissajous curves, and tables of targets."""
+
+import math
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxcg.applications.tables import Format, Table
+
+# The paper's task. The centre is where its start pose puts the tip.
+TIME_STEP = 0.05
+STEPS = 200
+CENTER = (1.5, math.sqrt(3) / 2)
+AMPLITUDE = (0.2, 0.2)
+FREQUENCY = (0.1, 0.2)
+PHASE = (0.0, math.pi / 3)
+
+TIME_NAMES = ("t", "time", "times", "seconds", "t (s)", "time (s)", "time_s", "timestamp")
+SECONDS_A_DAY = 86_400
+
+
+def even_times(steps: int = STEPS) -> jax.Array:
+    """Return the paper's times: 0.05, 0.1 and so on."""
+    return TIME_STEP * jnp.arange(1, steps + 1)
+
+
+def lissajous(
+    times: ArrayLike | None = None,
+    *,
+    center: ArrayLike | tuple[float, float] = CENTER,
+    amplitude: ArrayLike | tuple[float, float] = AMPLITUDE,
+    frequency: ArrayLike | tuple[float, float] = FREQUENCY,
+    phase: ArrayLike | tuple[float, float] = PHASE,
+) -> jax.Array:
+    """Return the points ``center + amplitude * sin(2 pi frequency t + phase)``, one a row.
+
+    Each option is a pair, for x and y, or one number for both. The defaults give the paper's curve
+    at its 200 times from 0.05 to 10.
+    """
+    t = jnp.asarray(even_times() if times is None else times)
+    t, center, amplitude, frequency, phase = jnp.broadcast_arrays(
+        jnp.stack([t, t], axis=-1), *map(jnp.asarray, (center, amplitude, frequency, phase))
+    )
+    return center + amplitude * jnp.sin(2 * jnp.pi * frequency * t + phase)
+
+
+class Path(NamedTuple):
+    """Targets, their times if the file gives any, and notes on how it was read."""
+
+    targets: np.ndarray
+    times: np.ndarray | None
+    notes: list[str]
+
+
+def read_path(
+    file: str | os.PathLike[str],
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    time: str | None = None,
+    format: Format | None = None,
+) -> Path:
+    """Read targets from a CSV file or the like.
+
+    Args:
+        file: A table with the columns ``x``, ``y`` and perhaps ``t`` or ``time``, or with just
+            two columns.
+        x: Another name for the column, or its number from 1.
+        y: Likewise.
+        time: Likewise. Dates and clock times become seconds from the earliest.
+        format: What the file leaves open.
+
+    Returns:
+        The `targets`, their `times` or None, and `notes` on what was passed over or assumed.
+    """
+    names = [x or "x", y or "y"]
+    table = Table(file, [*names, time] if time else names, format)
+    time = time or next(filter(table.has, TIME_NAMES), None)
+    if not (x or y or table.has("x") or table.has("y")):
+        names = table.other_columns([time] if time else [])
+        if len(names) != 2:
+            raise table.error(
+                f"it is not clear which columns hold the targets. {table.describe()} "
+                "Give their names or numbers with --x and --y, and --time if there are times."
+            )
+        table.notes.append(f"Took column {names[0]!r} as x and {names[1]!r} as y (see --x, --y).")
+    columns = table.read([*names, time], dates=[time]) if time else table.read(names)
+    times = None
+    if time:
+        clock = columns[2]
+        times = (clock.values * SECONDS_A_DAY).round(6) if clock.unit == "days" else clock.values
+    return Path(np.column_stack([columns[0].values, columns[1].values]), times, table.notes)

@@ -1,0 +1,194 @@
+"""Following a path as one `lax.scan` of warm-started solves."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.applications.robot import arm, paths
+from jaxcg.solve import minimize
+
+TOLERANCE = 1e-5  # what the paper's gradient norm of 1e-6 amounts to on its path
+ROUNDING = 20  # the tolerance is at least this many roundings of the arm's length
+AIM = 0.1  # each solve aims at this share of the tolerance
+LEAST_LEVERAGE = 1e-3  # gradient over distance, below which the arm can come no closer
+BEND = 0.05  # radians; a pose this near to straight or folded flat is bent before a solve
+
+
+class Tracking(NamedTuple):
+    """How an arm followed a path. All fields but `lengths` have one row for each target.
+
+    Attributes:
+        angles: The joint angles, in radians from the link before. They do not jump by full turns.
+        positions: Where the tip went.
+        targets: Where it was to go.
+        times: When.
+        error: The distance between the two.
+        reachable: Whether any pose comes within the tolerance of the target.
+        tracked: Whether this pose does. Judge by this, not by a solve's status: for a target out
+            of reach, the solve converges to the nearest pose.
+        nit: The iterations of each solve.
+        nfev: Its evaluations.
+        lengths: The lengths of the links.
+    """
+
+    angles: jax.Array
+    positions: jax.Array
+    targets: jax.Array
+    times: jax.Array
+    error: jax.Array
+    reachable: jax.Array
+    tracked: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    lengths: jax.Array
+
+    @property
+    def success(self) -> jax.Array:
+        """Whether every target was tracked."""
+        return jnp.all(self.tracked, axis=-1)
+
+
+def track(
+    targets: Any = None,
+    *,
+    lengths: Any = (1.0, 1.0),
+    start: Any = None,
+    times: Any = None,
+    tolerance: Any = None,
+    method: Any = "ttrmil+",
+    line_search: Any = None,
+    maxiter: int = 10_000,
+) -> Tracking:
+    """Move the tip of a planar arm through `targets`, starting each solve from the last pose.
+
+    With no arguments this is the task of Sulaiman et al. (2022). It works under `jax.jit`,
+    `jax.vmap` and `jax.grad`.
+
+    Args:
+        targets: Shape (steps, 2). By default the paper's Lissajous curve.
+        lengths: The lengths of any number of links.
+        start: The angles before the first target. By default the first link lies along x and the
+            others bend left, by pi / 3 for two links.
+        times: The time of each target, for reports and figures. By default 0.05 apart.
+        tolerance: The distance within which a target counts as tracked. By default 1e-5, times the
+            mean length of a link if that is below 1, and no less than rounding allows.
+        method: As for `jaxcg.minimize`.
+        line_search: As for `jaxcg.minimize`.
+        maxiter: The limit on iterations for each target.
+
+    Example:
+        >>> from jaxcg.applications import robot
+        >>> tracking = robot.track()
+        >>> tracking.angles.shape, bool(tracking.success)
+        ((200, 2), True)
+    """
+    lengths = _finite("lengths", lengths, (None,), "one length for each link", positive=True)
+    links = len(lengths)
+    if times is not None:
+        times = _finite("times", times, (None,), "one time for each target")
+    if targets is None:
+        targets = paths.lissajous(times)
+    targets = _finite("targets", targets, (None, 2), "a row (x, y) for each target")
+    if times is not None and len(times) != len(targets):
+        raise ValueError(f"There are {len(targets)} targets and {len(times)} times. Give one each.")
+    if start is None:
+        start = np.where(np.arange(links) > 0, 2 * np.pi / (3 * links), 0.0)
+    start = _finite("start", start, (links,), f"one angle for each of the {links} links")
+    if tolerance is not None:
+        tolerance = _finite("tolerance", tolerance, (), "one distance", positive=True)
+    return _track(targets, lengths, start, times, tolerance, maxiter, method, line_search)
+
+
+@functools.partial(jax.jit, static_argnames=("method", "line_search"))
+def _track(
+    targets: jax.Array,
+    lengths: jax.Array,
+    start: jax.Array,
+    times: jax.Array | None,
+    tolerance: jax.Array | None,
+    maxiter: int,
+    method: Any,
+    line_search: Any,
+) -> Tracking:
+    # In units of the mean link, the solves are the same for millimetres as for metres.
+    unit = jax.lax.stop_gradient(jnp.mean(lengths))
+    inner, outer = arm.reach(jax.lax.stop_gradient(lengths))
+    if tolerance is None:
+        floor = ROUNDING * jnp.finfo(lengths.dtype).eps * outer
+        tolerance = jnp.maximum(TOLERANCE * jnp.minimum(unit, 1), floor)
+    aim = AIM * tolerance / unit
+    side = jnp.where(jnp.sin(start) < 0, -1, 1)
+
+    def follow(pose: jax.Array, target: jax.Array) -> tuple[jax.Array, Any]:
+        result = minimize(
+            arm.miss,
+            _bent(pose, side),
+            (lengths / unit, target / unit),
+            method=method,
+            line_search=line_search,
+            ftarget=0.5 * aim**2,
+            gtol=LEAST_LEVERAGE * aim,
+            maxiter=maxiter,
+        )
+        angles = result.x - 2 * jnp.pi * jnp.round((result.x - pose) / (2 * jnp.pi))
+        return angles, (angles, result.nit, result.nfev)
+
+    _, steps = jax.lax.scan(follow, start, targets)
+    angles, nit, nfev = steps
+    positions = arm.joint_positions(angles, lengths)[:, -1]
+    error = jnp.hypot(*(positions - targets).T)
+    radius = jnp.hypot(*targets.T)
+    return Tracking(
+        angles=angles,
+        positions=positions,
+        targets=targets,
+        times=paths.even_times(len(targets)) if times is None else times,
+        error=error,
+        reachable=(inner - tolerance <= radius) & (radius <= outer + tolerance),
+        tracked=error <= tolerance,
+        nit=nit,
+        nfev=nfev,
+        lengths=lengths,
+    )
+
+
+def _bent(pose: jax.Array, side: jax.Array) -> jax.Array:
+    """Bend an arm whose links are in line, towards the `side` on which each joint started.
+
+    In line, as it is after a target out of reach, the gradient vanishes for any target on that
+    line, and the elbow could come out on either side.
+    """
+    in_line = jnp.all(jnp.abs(jnp.sin(pose[1:])) < BEND)
+    straight = jnp.pi * jnp.round(pose / jnp.pi)
+    bent = jnp.where(jnp.arange(len(pose)) > 0, straight + BEND * side * jnp.cos(straight), pose)
+    return jnp.where(in_line, bent, pose)
+
+
+def _finite(
+    name: str, value: Any, shape: tuple[int | None, ...], meaning: str, *, positive: bool = False
+) -> Any:
+    """Return `value` as an array of floats, checking its entries unless they are traced."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    try:
+        array = (jnp if traced else np).asarray(value, dtype=jnp.result_type(float))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers, with {meaning}.") from error
+    fits = array.ndim == len(shape) and all(
+        size == wanted or (wanted is None and size > 0)
+        for size, wanted in zip(array.shape, shape, strict=True)
+    )
+    if not fits:
+        hint = " For many arms or paths, use jax.vmap." if array.ndim > len(shape) else ""
+        raise ValueError(f"{name} must have {meaning}, but has shape {array.shape}.{hint}")
+    if not traced:
+        good = np.isfinite(array) & ((array > 0) | (not positive))
+        if not good.all():
+            index = tuple(np.argwhere(~good)[0].tolist())
+            raise ValueError(
+                f"{name}{list(index) or ''} is {array[index]}, but must be "
+                f"{'positive and ' if positive else ''}finite."
+            )
+    return array

@@ -1,0 +1,163 @@
+"""``jaxcg robot``: a planar arm follows a path."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from jaxcg import plots
+from jaxcg.applications import robot
+from jaxcg.applications.robot import paths
+from jaxcg.applications.tables import Format
+from jaxcg.cli.options import figure_option, line_search_option, method_option
+from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.table_options import table_options
+from jaxcg.plots.robot import checked_animation_path, plot_tracking, save_animation
+
+PRINTED_SPANS = 10  # the JSON has every time
+
+
+class _Numbers(click.ParamType):
+    """Finite numbers with commas between them."""
+
+    name = "numbers"
+
+    def __init__(self, count: int | None = None) -> None:
+        self.count = count
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+        try:
+            numbers = [float(part) for part in re.split(r"[,\s]+", value.strip())]
+        except ValueError:
+            numbers = []
+        if not numbers or not np.isfinite(numbers).all() or self.count not in (None, len(numbers)):
+            self.fail(f"{value!r} must be {self.count or 'finite'} numbers, as in 1,0.5.")
+        return numbers
+
+
+def _curve_option(name: str, meaning: str, default: tuple[float, float]) -> Any:
+    help = f"The curve's {meaning}.  [default: {default[0]:.4g},{default[1]:.4g}]"
+    return click.option(f"--{name}", type=_Numbers(2), metavar="X,Y", help=help)
+
+
+@click.command()
+@click.option("--lengths", type=_Numbers(), default="1,1", show_default=True, help="Of the links.")
+@click.option("--start", type=_Numbers(), help="The first angles, in radians; one a link.")
+@_curve_option("center", "centre", paths.CENTER)
+@_curve_option("amplitude", "amplitudes", paths.AMPLITUDE)
+@_curve_option("frequency", "cycles per unit of time", paths.FREQUENCY)
+@_curve_option("phase", "phases, in radians", paths.PHASE)
+@click.option("--duration", type=click.FloatRange(0, min_open=True), help="[default: 10]")
+@click.option("--steps", type=click.IntRange(min=1), help="Targets on the curve.  [default: 200]")
+@click.option("--path", metavar="FILE", help="Follow a table with columns x, y and perhaps t.")
+@click.option("--x", metavar="COLUMN", help="In that table, another name or a number.")
+@click.option("--y", metavar="COLUMN", help="Likewise.")
+@click.option("--time", metavar="COLUMN", help="Likewise.")
+@click.option(
+    "--tolerance", type=float, help="The distance that counts as tracked.  [default: 1e-5]"
+)
+@method_option("ttrmil+")
+@line_search_option
+@figure_option("robot.png")
+@click.option("--animation", metavar="FILE", help="Also save the motion as a .gif file.")
+@table_options
+@json_option
+def command(
+    path: str | None,
+    x: str | None,
+    y: str | None,
+    time: str | None,
+    table_format: Format,
+    figure: Path,
+    animation: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Track a path with a planar robot arm.
+
+    With no options this is the task of Sulaiman et al. (2022): two links and a Lissajous curve.
+    The exit status is 1 if any target is out of reach or missed.
+
+    \b
+      jaxcg robot --animation robot.gif
+      jaxcg robot --lengths 1,0.8,0.5 --amplitude 0.4,0.3 --frequency 0.3,0.2
+      jaxcg robot --path targets.csv
+    """
+    names = ("center", "amplitude", "frequency", "phase", "duration", "steps")
+    curve = {name: value for name in names if (value := options.pop(name)) is not None}
+    if path and curve:
+        raise click.UsageError(f"--{next(iter(curve))} shapes the curve, which --path replaces.")
+    if not path and (x or y or time):
+        raise click.UsageError("--x, --y and --time name the columns of a --path file. Give one.")
+    if animation:
+        checked_animation_path(animation)
+    if path:
+        targets, times, notes = robot.read_path(path, x=x, y=y, time=time, format=table_format)
+    else:
+        steps = curve.pop("steps", paths.STEPS)
+        times = (
+            curve.pop("duration", paths.STEPS * paths.TIME_STEP) * np.arange(1, steps + 1) / steps
+        )
+        targets, notes = np.asarray(robot.lissajous(times, **curve)), []
+
+    tracking = jax.device_get(robot.track(targets, times=times, **options))
+    saved = plots.save(plot_tracking(tracking), figure)
+    movie = save_animation(tracking, animation) if animation else None
+    if as_json:
+        echo_json(
+            {
+                "success": tracking.success,
+                "method": options["method"].name,
+                "max_error": tracking.error.max(),
+                "unreachable_times": tracking.times[~tracking.reachable],
+                "missed_times": tracking.times[tracking.reachable & ~tracking.tracked],
+                **tracking._asdict(),
+                "notes": notes,
+                "figure": saved,
+                "animation": movie,
+            }
+        )
+    else:
+        lines = [*_summary(tracking, options["method"].name), *notes]
+        click.echo("\n".join([*lines, f"Saved {saved}" + (f" and {movie}" if movie else "")]))
+    if not tracking.success:
+        raise SystemExit(1)
+
+
+def _summary(tracking: robot.Tracking, method: str) -> list[str]:
+    tracked, unreachable = tracking.tracked, ~tracking.reachable
+    lines = [
+        f"Links of length {', '.join(f'{length:g}' for length in tracking.lengths)}: "
+        f"{tracked.sum():,} of {len(tracked):,} targets tracked by {method}",
+        f"Iterations for each target: {tracking.nit.mean():.1f} on average, "
+        f"{tracking.nit.max()} at most",
+    ]
+    if tracked.any():
+        lines.append(f"Largest error at a tracked target: {tracking.error[tracked].max():.1e}")
+    if unreachable.any():
+        inner, outer = robot.arm.reach(tracking.lengths)
+        lines += [
+            f"{unreachable.sum():,} unreachable, at t = {_spans(tracking.times, unreachable)}",
+            f"The arm reaches from {inner:g} to {outer:g} from its base, and falls short by up to "
+            f"{tracking.error[unreachable].max():.3g}. Change --lengths or the path.",
+        ]
+    if (missed := ~tracked & ~unreachable).any():
+        lines += [
+            f"{missed.sum():,} within reach but missed, at t = {_spans(tracking.times, missed)}",
+            "Try another --method or a looser --tolerance.",
+        ]
+    return lines
+
+
+def _spans(times: Any, chosen: Any) -> str:
+    """Describe the chosen times as runs, such as "0.5 to 1.25, 7"."""
+    edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
+    spans = [
+        f"{times[first]:.12g}" + (f" to {times[end - 1]:.12g}" if end - first > 1 else "")
+        for first, end in edges.reshape(-1, 2)
+    ]
+    more = " and more (see --json)" if len(spans) > PRINTED_SPANS else ""
+    return ", ".join(spans[:PRINTED_SPANS]) + more

@@ -1,0 +1,59 @@
+"""The options that settle how a table is read."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from jaxcg.applications.tables import Format
+from jaxcg.applications.tables.decoding import MAX_ROWS
+
+
+def _parse_rows(context: click.Context, parameter: click.Parameter, texts: list[str]) -> set[int]:
+    rows: set[int] = set()
+    for part in ",".join(texts).split(",") if texts else ():
+        match = re.fullmatch(r"\s*(\d+)(?:-(\d+))?\s*", part)
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        if not 1 <= first <= last <= MAX_ROWS:
+            raise click.BadParameter(f"{part!r} is no row or range of rows. Write 2,15-17.")
+        rows.update(range(first, last + 1))
+    return rows
+
+
+OPTIONS = (
+    click.option("--encoding", metavar="NAME", help="The file's encoding, such as cp1252."),
+    click.option(
+        "--delimiter", metavar="NAME", help="comma, semicolon, tab, space or a character."
+    ),
+    click.option("--decimal", metavar="MARK", help="The decimal mark: point or comma."),
+    click.option("--date-format", metavar="PATTERN", help="Such as %d/%m/%Y, or none for numbers."),
+    click.option(
+        "--header-row",
+        type=click.IntRange(0, MAX_ROWS),
+        metavar="ROW",
+        help="The row of the column names; 0 if there is none.",
+    ),
+    click.option(
+        "--skip-rows",
+        metavar="ROWS",
+        multiple=True,
+        callback=_parse_rows,
+        help="Rows to leave out, such as 2,15-17. The file's first line is row 1.",
+    ),
+)
+
+
+def table_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options, passed together as ``table_format``."""
+
+    @functools.wraps(command)
+    def gathered(**options: Any) -> None:
+        fields = {field.name: options.pop(field.name) for field in dataclasses.fields(Format)}
+        command(table_format=Format(**fields), **options)
+
+    for option in reversed(OPTIONS):
+        gathered = option(gathered)
+    return gathered

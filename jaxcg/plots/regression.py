@@ -1,0 +1,62 @@
+"""The figure of a polynomial fit."""
+
+import numpy as np
+from matplotlib import font_manager
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from jaxcg.applications.regression import Fit
+from jaxcg.plots import COLOURS, new_figure
+
+__all__ = ["plot_fit"]
+
+MAX_POINTS = 5000  # more would only overlap, and would swell an SVG
+CURVE_POINTS = 400
+LABEL_LENGTH = 70  # what fits along an axis
+
+
+def plot_fit(fit: Fit, *, x_label: str = "x", y_label: str = "y") -> Figure:
+    """Draw the data and the polynomial, and the residuals below."""
+    figure, (top, bottom) = new_figure(2, size=(7, 5.4), sharex=True, height_ratios=(5, 2))
+    fitted = len(fit.x) - fit.holdout
+    groups = [
+        ("fitted", np.arange(fitted), "o", COLOURS[0]),
+        ("held out", np.arange(fitted, len(fit.x)), "D", COLOURS[1]),
+    ]
+    for label, rows, marker, colour in groups[: 2 if fit.holdout else 1]:
+        if len(rows) > MAX_POINTS:
+            label += f" ({MAX_POINTS:,} of {len(rows):,} rows)"
+            rows = np.random.default_rng(0).choice(rows, MAX_POINTS, replace=False)
+        x, y = fit.x[rows], fit.y[rows]
+        style = {"color": colour, "markersize": 5 if len(rows) < 200 else 1.5}
+        top.plot(x, y, marker, label=label, **style)
+        bottom.plot(x, y - fit.predict(x), marker, **style)
+    curve = np.linspace(fit.x.min(), fit.x.max(), CURVE_POINTS)
+    top.plot(curve, fit.predict(curve), color="black", linewidth=1.5, label="polynomial")
+    top.legend(frameon=False)
+    title = f"Least-squares polynomial of degree {len(fit.coefficients) - 1}"
+    top.set_title(
+        f"{title}, R² = {fit.r_squared:.4f}" + ("" if fit.success else " (not converged)")
+    )
+    _write(top.yaxis.label, y_label, "y")
+    bottom.axhline(0, color="black", linewidth=0.8)
+    bottom.set_ylabel("data less fit")
+    _write(bottom.xaxis.label, x_label, "x")
+    return figure
+
+
+def _write(label: Text, name: str, fallback: str) -> None:
+    """Write a column's name as it is, in a font that has its letters, or else write `fallback`."""
+    name = name[:LABEL_LENGTH]
+    installed = sorted({font.name for font in font_manager.fontManager.ttflist if _regular(font)})
+    for family in [*label.get_fontfamily(), *installed]:
+        path = font_manager.findfont(font_manager.FontProperties(family=[family]))
+        if all(map(font_manager.get_font(path).get_char_index, map(ord, name))):
+            label.set(text=name, fontfamily=family, parse_math=False, usetex=False)
+            return
+    label.set_text(fallback)
+
+
+def _regular(font: font_manager.FontEntry) -> bool:
+    # Last Resort claims every letter, and draws a box for each.
+    return font.weight in (400, "normal") and not font.name.startswith("Last Resort")

@@ -1,0 +1,129 @@
+"""The paper's four panels of a tracking run, and an animation of it."""
+
+import io
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from jaxcg.applications.robot import Tracking, joint_positions
+from jaxcg.plots import COLOURS, new_figure
+
+__all__ = ["plot_tracking", "save_animation"]
+
+POSES = 25  # drawn in the first panel; more would merge
+FRAMES = 100
+FRAME_MILLISECONDS = 60
+ARM, MISSED = COLOURS[0], COLOURS[1]
+
+
+def plot_tracking(tracking: Tracking) -> Figure:
+    """Draw the arm's poses, its path against the targets, and the error along each axis."""
+    tracking = _one_arm(tracking)
+    figure, ((poses, path), error_axes) = new_figure(2, 2, size=(9.6, 7), height_ratios=(3, 2))
+    draw_poses(poses, tracking)
+    poses.set_title("(a) Poses of the arm")
+
+    missed = ~tracking.tracked
+    path.plot(*tracking.targets.T, color="0.75", linewidth=5, label="target")
+    path.plot(*tracking.positions.T, ".-", color=ARM, linewidth=1, markersize=2, label="tip")
+    _mark_missed(path, tracking)
+    path.set(title="(b) Path of the tip", xlabel="x", ylabel="y")
+    path.set_aspect("equal", adjustable="datalim")
+    figure.legend(
+        *path.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+
+    errors = tracking.positions - tracking.targets
+    for axes, error, title in zip(
+        error_axes, errors.T, ("(c) Error in x", "(d) Error in y"), strict=True
+    ):
+        axes.plot(tracking.times, error, color=ARM, linewidth=1)
+        axes.plot(tracking.times[missed], error[missed], ".", color=MISSED, markersize=4)
+        axes.set(title=title, xlabel="time", ylabel="tip less target")
+    figure.suptitle(f"{np.sum(~missed)} of {len(missed)} targets tracked")
+    return figure
+
+
+def draw_poses(axes: Axes, tracking: Tracking) -> None:
+    """Draw some of the poses, and the path of the tip, on `axes`."""
+    for joints in np.asarray(joint_positions(_spread(tracking.angles, POSES), tracking.lengths)):
+        axes.plot(*joints.T, "o-", color=ARM, alpha=0.35, linewidth=1, markersize=3)
+    axes.plot(*tracking.positions.T, color="black", linewidth=1.2)
+    axes.plot(0, 0, "ks")
+    axes.set(xlabel="x", ylabel="y")
+    axes.set_aspect("equal", adjustable="datalim")
+
+
+def checked_animation_path(path: str | os.PathLike[str]) -> Path:
+    """Return `path`, if an animation can be saved there."""
+    path = Path(path)
+    if path.suffix.lower() != ".gif" or path.is_dir():
+        raise ValueError(f"Cannot save an animation as {path}: give a file name ending in .gif.")
+    return path
+
+
+def save_animation(tracking: Tracking, path: str | os.PathLike[str]) -> Path:
+    """Save the arm's motion as a GIF of at most 100 frames."""
+    path, tracking = checked_animation_path(path), _one_arm(tracking)
+    joints = np.asarray(joint_positions(tracking.angles, tracking.lengths))
+    figure, axes = new_figure(size=(5, 4.2))
+    axes.plot(*tracking.targets.T, color="0.75", linewidth=3)
+    _mark_missed(axes, tracking)
+    axes.plot(0, 0, "ks")
+    axes.update_datalim(joints.reshape(-1, 2))
+    axes.set(xlabel="x", ylabel="y")
+    axes.set_aspect("equal", adjustable="datalim")
+    (trail,) = axes.plot([], [], color="black", linewidth=1)
+    (links,) = axes.plot([], [], "o-", linewidth=3)
+    caption = axes.set_title("t", color="none")  # keeps its room, and stays off the background
+
+    # Only three artists change, so the rest is drawn once.
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    background = canvas.copy_from_bbox(figure.bbox)
+    frames = []
+    for step in _spread(np.arange(len(joints)), FRAMES):
+        tracked = tracking.tracked[step]
+        trail.set_data(*tracking.positions[: step + 1].T)
+        links.set(data=joints[step].T, color=ARM if tracked else MISSED)
+        remark = "" if tracked else ", missed" if tracking.reachable[step] else ", out of reach"
+        caption.set(text=f"t = {tracking.times[step]:.2f}{remark}", color="black")
+        canvas.restore_region(background)
+        for artist in (trail, links, caption):
+            axes.draw_artist(artist)
+        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).quantize())
+    movie = io.BytesIO()
+    frames[0].save(
+        movie, "GIF", save_all=True, append_images=frames[1:], duration=FRAME_MILLISECONDS, loop=0
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(movie.getvalue())
+    return path
+
+
+def _mark_missed(axes: Axes, tracking: Tracking) -> None:
+    for label, marker, rows in (
+        ("out of reach", "x", ~tracking.reachable),
+        ("missed", "+", tracking.reachable & ~tracking.tracked),
+    ):
+        if rows.any():
+            axes.plot(*tracking.targets[rows].T, marker, color=MISSED, markersize=5, label=label)
+
+
+def _spread(rows: np.ndarray | jax.Array, count: int) -> np.ndarray:
+    """Return at most `count` rows, evenly spaced."""
+    return np.asarray(rows)[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
+
+
+def _one_arm(tracking: Tracking) -> Tracking:
+    if tracking.angles.ndim != 2:
+        raise ValueError(
+            "This is a batch of runs. Draw one: jax.tree.map(lambda field: field[0], tracking)."
+        )
+    return jax.device_get(tracking)

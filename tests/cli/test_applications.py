@@ -1,0 +1,129 @@
+"""The commands fit, robot, heat and demo."""
+
+import itertools
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from PIL import Image
+
+from jaxcg.applications import heat
+from jaxcg.cli import main
+
+
+def run(line, *more, status=0):
+    result = CliRunner().invoke(main, [*line.split(), *more], catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def report(line, *more, status=0):
+    return json.loads(run(line, *more, "--json", status=status).stdout)
+
+
+def is_png(path):
+    return Path(path).read_bytes().startswith(b"\x89PNG")
+
+
+def test_fit_a_file_from_a_german_spreadsheet():
+    rows = [f"{day + 1:02}.03.2024;{1000 + 2 * day + day**2 / 2:_.1f}" for day in range(6)]
+    text = "Bericht\r\n\r\nTag;Fälle\r\n" + "\r\n".join(rows).replace(".0\r", "\r")
+    text = text.replace(".5", ",5").replace("_", ".")
+    Path("t.csv").write_bytes(text.encode("cp1252"))
+    fit = report("fit t.csv --x tag --y FÄLLE --degree 2 --holdout 1")
+    assert fit["coefficients"] == fit["direct_coefficients"] == [1000, 2, 0.5]
+    assert (fit["x_unit"], fit["x_origin"], fit["rows_fitted"]) == ("days", "2024-03-01", 5)
+    assert fit["holdout"][0]["predicted"] == 1022.5
+    assert is_png("fit.png")
+
+
+def test_fit_keeps_names_plain():
+    name = r"$\cost_$ <b>"
+    Path("t.csv").write_text(f"年,{name}\n1,1\n2,4\n3,9\n", encoding="utf-8")
+    assert name in run("fit t.csv -o fit.svg").stdout
+    assert Path("fit.svg").stat().st_size
+
+
+def test_fit_a_papers_table_by_name():
+    output = run("fit covid-global").stdout
+    for expected in (
+        "-25932.267857",
+        "371532.2679",
+        "+46.03%",
+        "ttrmil+",
+        "Sulaiman",
+        "no forecast",
+    ):
+        assert expected in output
+
+
+def test_fit_offers_an_option_that_works():
+    Path("t.csv").write_text("x,y\n1,1\n2,n/a\n3,9\n4,16\n")
+    assert "row 3, column 'y'" in run("fit t.csv", status=1).stderr
+    assert not Path("fit.png").exists()
+    assert report("fit t.csv --skip-rows 3")["coefficients"] == [0, 0, 1]
+
+
+def test_robot_saves_the_panels_and_an_animation():
+    tracking = report("robot --animation arm.gif")
+    assert np.shape(tracking["angles"]) == (200, 2)
+    assert tracking["max_error"] <= 1e-5
+    assert is_png("robot.png")
+    with Image.open("arm.gif") as movie:
+        assert movie.n_frames == 100
+
+
+def test_robot_reports_the_times_of_unreachable_targets():
+    Path("path.csv").write_text("t,x,y\n0,1,1\n0.5,3,0\n1,3,1\n1.5,1,0\n2,0,9\n")
+    assert "3 unreachable, at t = 0.5 to 1, 2" in run("robot --path path.csv", status=1).stdout
+    tracking = report("robot --path path.csv", status=1)
+    assert tracking["unreachable_times"] == [0.5, 1, 2]
+    assert tracking["tracked"] == [True, False, False, True, False]
+
+
+def test_heat_from_a_case_and_from_the_same_readings_in_a_file():
+    made = report("heat --case b --seed 5")
+    assert made["relative_error"] <= 0.12
+    places = itertools.product(heat.TIMES[1:], heat.SENSOR_X, heat.SENSOR_Y)
+    readings = heat.experiment("B", seed=5).readings.ravel().tolist()
+    rows = [f"{t:g},{x},{y},{theta!r}" for (t, x, y), theta in zip(places, readings, strict=True)]
+    Path("r.csv").write_text("\n".join(["tau,x,y,theta", *rows[::-1]]))
+    np.testing.assert_allclose(report("heat --readings r.csv")["biot"], made["biot"])
+    Path("r.csv").write_text("\n".join(["tau,x,y,theta", *rows[1:]]))
+    assert "x = 0, y = 0 has 0 readings" in run("heat --readings r.csv", status=1).stderr
+
+
+def test_heat_says_when_the_target_is_not_reached():
+    output = run("heat --maxiter 1", status=1).stdout
+    assert "NOT reached" in output
+    assert "our own set-up" in output
+
+
+def test_demo():
+    demo = report("demo")
+    assert [(task["solves"], task["solved"]) for task in demo["tasks"]] == [
+        (1, 1),
+        (4096, 4096),
+        (200, 200),
+    ]
+    assert demo["largest_gradient_norm"] <= 1e-6
+    assert is_png(demo["figure"])
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("fit missing.csv", 1, "covid-global"),
+        ("fit covid-global --degree 8", 1, "Too few rows"),
+        ("fit covid-global --skip-rows 3-1", 2, "2,15-17"),
+        ("robot --lengths 1,0", 1, "positive"),
+        ("robot --center 1", 2, "2 numbers"),
+        ("robot --path p.csv --steps 5", 2, "--path replaces"),
+        ("robot --animation arm.mp4", 1, ".gif"),
+        ("heat --readings r.csv --seed 1", 2, "--readings replaces"),
+    ],
+)
+def test_bad_input(line, status, message):
+    assert message in run(line, status=status).stderr
