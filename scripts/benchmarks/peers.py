@@ -4,7 +4,6 @@ A solver is made by ``make(fun, x0, cap)``. It maps a start to the final point a
 evaluations. `cap` bounds a peer's evaluations; jaxcg is called as a user would call it.
 """
 
-import contextlib
 import functools
 import importlib.util
 import time
@@ -199,10 +198,13 @@ def maker(name: str) -> Maker:
     """The maker of a peer, or of ``jaxcg``, ``jaxcg:ttrmil+``, ``jaxcg:memory=5`` and the like."""
     if not is_ours(name):
         return PEERS[name][1]
-    method = name.partition(":")[2] or "auto"
-    with contextlib.suppress(ValueError):
-        method = jaxcg.Method(memory=int(method.removeprefix("memory=")))
-    return functools.partial(ours, method)
+    return functools.partial(ours, method_named(name.partition(":")[2] or "auto"))
+
+
+def method_named(name: str) -> str | jaxcg.Method:
+    """A method's name as it is, or the default method with ``memory=M``."""
+    key, _, value = name.partition("=")
+    return jaxcg.Method(memory=int(value)) if key == "memory" else name
 
 
 def installed(names: Sequence[str]) -> list[str]:

@@ -3,6 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -42,7 +43,7 @@ def warm(call: Callable[[], Any]) -> float:
 
 
 def bare_evaluation(fun: Callable[[Any], Any], x0: Any) -> float:
-    """The seconds of one evaluation in a compiled loop of `value_and_grad` and ``x -= step * g``."""
+    """Seconds an evaluation in a compiled loop of `value_and_grad` and ``x -= step * g``."""
 
     @jax.jit
     def loop(x: Any, step: float, count: int) -> Any:
@@ -55,7 +56,7 @@ def bare_evaluation(fun: Callable[[Any], Any], x0: Any) -> float:
 
     # The step is zero, but XLA cannot know that. The loop is long enough to hide the call's cost.
     count = 8
-    once(lambda: loop(x0, 0.0, count))
-    while once(lambda: loop(x0, 0.0, count))[0] < TURN:
+    once(partial(loop, x0, 0.0, count))
+    while once(partial(loop, x0, 0.0, count))[0] < TURN:
         count *= 4
-    return race({"loop": lambda: loop(x0, 0.0, count)})["loop"] / count
+    return race({"loop": partial(loop, x0, 0.0, count)})["loop"] / count

@@ -96,18 +96,21 @@ def lennard_jones(x: Any) -> Any:
     return 4 * jnp.sum(inverse_sixth**2 - inverse_sixth)
 
 
-def shaken_lattice(atoms: int, spacing: float, shake: float, *batch: int) -> Any:
-    """The sites of a cubic lattice that are nearest its centre, each moved at random."""
+def lattice(atoms: int) -> np.ndarray:
+    """The sites of a cubic lattice that are nearest its centre."""
     sites = np.indices((7, 7, 7)).reshape(3, -1).T - np.array([3.1, 3.2, 3.3])
-    sites = sites[np.argsort(np.linalg.norm(sites, axis=1), kind="stable")[:atoms]]
-    moves = np.random.default_rng(4).uniform(-shake, shake, size=(*batch, atoms, 3))
-    return jnp.asarray(spacing * (sites + moves))
+    return sites[np.argsort(np.linalg.norm(sites, axis=1), kind="stable")[:atoms]]
+
+
+def _shaken_lattice(atoms: int, spacing: float) -> Any:
+    moves = np.random.default_rng(4).uniform(-0.1, 0.1, size=(atoms, 3))
+    return jnp.asarray(spacing * (lattice(atoms) + moves))
 
 
 @_workload
 def cluster_lj13() -> Workload:
     """Relax 13 Lennard-Jones atoms."""
-    return lennard_jones, shaken_lattice(13, 1.15, 0.1)
+    return lennard_jones, _shaken_lattice(13, 1.15)
 
 
 @_workload
@@ -120,7 +123,7 @@ def cluster_morse100() -> Workload:
         bond = jnp.exp(6 * (1 - distance))
         return 0.5 * jnp.sum((1 - same) * bond * (bond - 2))
 
-    return energy, shaken_lattice(100, 1.0, 0.1)
+    return energy, _shaken_lattice(100, 1.0)
 
 
 def _network(inputs: np.ndarray, sizes: list[int], misfit: Any, decay: float) -> Workload:

@@ -1,0 +1,53 @@
+"""The Python cost of calling `jaxcg.minimize`, against a bare jitted call."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcg
+from scripts.benchmarks import environment, report, timing
+
+
+def _bowl(x: Any, scale: Any = 1.0) -> Any:
+    return scale * sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(x))
+
+
+@click.command()
+@report.cores_option
+@report.json_option
+def main(json_path: Path) -> None:
+    """Time solves that start at the minimum, so that the call is nearly all of their cost."""
+    click.echo(environment.summary() + "\n")
+    x0, host_x0, scale = jnp.zeros(2), np.zeros(2), jnp.ones(())
+    params = {"w": jnp.zeros((2, 2)), "b": jnp.zeros(2)}
+    bare = jax.jit(jax.value_and_grad(_bowl))
+    jitted = jax.jit(lambda x0: jaxcg.minimize(_bowl, x0, gtol=1e-6))
+    calls = {
+        "bare jitted value_and_grad": lambda: bare(x0)[1],
+        "minimize inside jax.jit": lambda: jitted(x0).x,
+        "minimize(f, x0)": lambda: jaxcg.minimize(_bowl, x0).x,
+        "minimize(f, x0, gtol=1e-6)": lambda: jaxcg.minimize(_bowl, x0, gtol=1e-6).x,
+        "  with args": lambda: jaxcg.minimize(_bowl, x0, (scale,), gtol=1e-6).x,
+        "  with a method": lambda: jaxcg.minimize(_bowl, x0, method="ttrmil+", gtol=1e-6).x,
+        "  from a NumPy array": lambda: jaxcg.minimize(_bowl, host_x0, gtol=1e-6).x,
+        "  from a pytree": lambda: jaxcg.minimize(_bowl, params, gtol=1e-6).x,
+    }
+    for call in calls.values():
+        timing.once(call)
+    seconds = timing.race(calls)
+    floor = seconds["bare jitted value_and_grad"]
+    report.table(
+        [
+            {"call": name, "us": f"{1e6 * taken:.1f}", "over bare": f"{1e6 * (taken - floor):+.1f}"}
+            for name, taken in seconds.items()
+        ]
+    )
+    report.save(json_path, "overhead", {name.strip(): taken for name, taken in seconds.items()})
+
+
+if __name__ == "__main__":
+    main()
