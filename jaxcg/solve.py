@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcg import tree
+from jaxcg import implicit, tree
 from jaxcg.core import call, history, loop, result
 from jaxcg.core.options import Iterate, Options
 from jaxcg.core.problem import Problem, prepare
@@ -41,6 +41,10 @@ def minimize(
     The whole solve is one compiled loop. A plain call compiles it once for each function, shape
     and method; it also works under `jax.jit`, `jax.vmap` and `jax.lax.scan`. A numerical failure
     raises nothing: it is a status, with the best finite point found.
+
+    The result's ``x``, ``fun`` and ``aux`` can be differentiated, in either mode and to any order,
+    with respect to `args` and to whatever `fun` closes over. A derivative is NaN if the solve
+    neither succeeded nor stalled at rounding level, or if its own linear solve fails.
 
     Args:
         fun: ``fun(x, *args)``, a real scalar, written with JAX.
@@ -83,7 +87,8 @@ def minimize(
 def _solve(
     fun: Callable[..., Any], options: Options, x0: Any, args: tuple[Any, ...], limits: Limits
 ) -> Result:
-    return _run(prepare(fun, options, x0, args, limits), options)
+    problem = prepare(fun, options, x0, args, limits)
+    return implicit.attach(problem, implicit.opaque(lambda: _run(problem, options)))
 
 
 def _run(problem: Problem, options: Options) -> Result:

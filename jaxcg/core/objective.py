@@ -91,7 +91,14 @@ def trace(
             "write it with jax.numpy and jnp.where, and close over any number that sets a shape. "
             "For a NumPy objective use scipy.optimize.minimize(..., method=jaxcg.as_scipy())."
         ) from error
-    return Objective(closed.jaxpr, shapes, max(epsilons)), list(closed.consts)
+    jaxpr, data = separate(closed)
+    return Objective(jaxpr, shapes, max(epsilons)), data
+
+
+def separate(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:
+    """A traced function that holds none of the values it closed over, and those values."""
+    # Since JAX 0.12 a jaxpr carries its constants, unless their variables are replaced.
+    return closed.jaxpr.replace(constvars=closed.jaxpr.constvars), list(closed.consts)
 
 
 def _pair(returned: Any, option: str, form: str) -> tuple[Any, Any]:

@@ -1,0 +1,56 @@
+"""Linear solves that give NaN rather than a wrong answer.
+
+A zero right-hand side always gives zero. So in reverse mode a failed member of a batch spoils only
+the derivatives of what was computed from it.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from jaxcg import tree
+from jaxcg.tree import Vector
+
+Operator = Callable[[Vector], Vector]
+
+# The solve aims at a relative residual of eps to this power: 2e-12 in float64, 6e-6 in float32.
+AIM = 0.75
+# Rounding keeps the true residual above that by up to the condition number, so the answer is taken
+# if it is within eps to this power: 5e-7 in float64, 2e-3 in float32.
+ACCEPT = 0.4
+# Rounding makes CG take many times n steps on an ill-conditioned matrix. The cap ends a hopeless
+# solve on a large one.
+STEPS_PER_VARIABLE, MAX_STEPS = 200, 100_000
+
+
+def solve(
+    matrix: Operator, b: Vector, *, precondition: Operator | None, eps: float, valid: Array
+) -> Vector:
+    """The solution for a symmetric `matrix`, by linear CG; NaN if that fails or not `valid`."""
+    steps = min(STEPS_PER_VARIABLE * tree.size(b), MAX_STEPS)
+
+    def checked(matrix: Operator, b: Vector) -> Vector:
+        # CG squares the right-hand side, which could underflow or overflow as it stands.
+        size = tree.max_norm(b)
+        is_zero = jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in jax.tree.leaves(b)]))
+        unit = jax.tree.map(lambda leaf: jnp.where(valid & ~is_zero, leaf / size, 0), b)
+        u, _ = cg(matrix, unit, tol=eps**AIM, maxiter=steps, M=precondition)
+        residual = tree.subtract(matrix(u), unit)
+        small = tree.dot(residual, residual) <= eps ** (2 * ACCEPT) * tree.dot(unit, unit)
+        answer = tree.scale(jnp.where(valid & small, size, jnp.nan), u)
+        return tree.where(is_zero, b, answer)
+
+    return lax.custom_linear_solve(jax.jit(matrix), b, checked, symmetric=True)
+
+
+def void(b: Array, valid: Array) -> Array:
+    """`b`, or NaN if it is neither `valid` nor zero, in forward and reverse mode alike."""
+
+    def checked(_: Operator, b: Array) -> Array:
+        return jnp.where(valid | (b == 0), b, jnp.nan)
+
+    # Nothing is solved: this is the public way to declare a function linear and its own transpose.
+    return lax.custom_linear_solve(lambda u: u, b, checked, symmetric=True)

@@ -1,0 +1,206 @@
+"""Derivatives through a solve, by the implicit function theorem.
+
+The gradient g(x, data) vanishes at a minimiser, so ``H dx = -dg/ddata ddata``, with H the Hessian.
+A driver runs its loop under `opaque`, and hands the result to `attach`.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+
+from jaxcg import tree
+from jaxcg.core import cost, linear
+from jaxcg.core.objective import Objective, Point, separate
+from jaxcg.core.problem import Problem
+from jaxcg.core.result import Result
+from jaxcg.core.space import Space
+from jaxcg.core.status import Status
+from jaxcg.tree import Vector
+
+T = TypeVar("T")
+
+
+def opaque(run: Callable[[], T]) -> T:
+    """What `run` returns, as a constant: no derivative enters it, whatever it closes over."""
+    closed, shapes = jax.make_jaxpr(run, return_shape=True)()
+    outputs = jax.core.eval_jaxpr(closed.jaxpr, _constants(closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def attach(problem: Problem, result: Result) -> Result:
+    """`result`, made under `opaque`, with ``x``, ``fun`` and ``aux`` differentiable in the data.
+
+    It takes one solve: use `jax.vmap` for a batch. Unless the result is differentiated this is the
+    identity, and the objective is not looked at.
+    """
+    if not any(map(_can_vary, problem.data)):
+        return result
+    preconditioner = None
+    its_data: list[Any] = []
+    if problem.plan.precondition is not None:
+        closed = jax.make_jaxpr(problem.plan.precondition)(problem.x0, problem.x0)
+        preconditioner, its_data = separate(closed)
+    model = _Model(problem.space, problem.objective, preconditioner)
+    # A stall is convergence as far as rounding allows.
+    solved = result.success | (result.status == int(Status.STALLED))
+    given = _Given(solved, result.status != int(Status.NON_FINITE_START), _constants(its_data))
+    found = _Found(result.x, result.fun, _inexact(result.aux))
+    x, fun, aux = _tied(model, problem.data, given, found)
+    aux = jax.tree.map(lambda old, new: old if new is None else new, result.aux, aux)
+    return dataclasses.replace(result, x=x, fun=fun, aux=aux)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Model:
+    """The fixed parts of a problem. The rule outlives the trace, so they hold no tracer."""
+
+    space: Space
+    objective: Objective
+    preconditioner: core.Jaxpr | None
+
+
+class _Given(NamedTuple):
+    """The arrays that the rule reads but does not differentiate."""
+
+    solved: Array
+    finite: Array
+    preconditioner_data: list[Any]
+
+
+class _Found(NamedTuple):
+    """The parts of a result that have derivatives."""
+
+    x: Any
+    fun: Array
+    aux: Any
+
+
+def _tied(model: _Model, data: list[Any], given: _Given, found: _Found) -> _Found:
+    # In reverse mode through `lax.scan`, JAX 0.10 drops a custom rule that no checkpoint shields,
+    # and second derivatives come out wrong. There is nothing here to compute again.
+    shielded = jax.checkpoint(functools.partial(_minimiser, model), prevent_cse=False)
+    return shielded(data, given, found)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimiser(model: _Model, data: list[Any], given: _Given, found: _Found) -> _Found:
+    return found
+
+
+@functools.partial(_minimiser.defjvp, symbolic_zeros=True)
+def _minimiser_jvp(model: _Model, primals: Any, tangents: Any) -> tuple[_Found, _Found]:
+    data, given, constant = primals
+    # The rule's own x has derivatives too, which makes those of every order right.
+    found = _tied(model, data, given, constant)
+    stand_in, _ = _finite_member(model.space.pack(constant.x), given.finite)
+    x = tree.where(given.finite, model.space.pack(jax.tree.map(_nudge, found.x)), stand_in)
+
+    moving = {
+        index: tangent
+        for index, tangent in enumerate(tangents[0])
+        if _is_inexact(data[index]) and not isinstance(tangent, SymbolicZero)
+    }
+
+    def at_fixed_x(moved: dict[int, Array]) -> Point:
+        point = model.objective(x, [moved.get(index, old) for index, old in enumerate(data)])
+        return point._replace(x=None, aux=_inexact(point.aux))
+
+    _, partial = jax.jvp(at_fixed_x, ({index: data[index] for index in moving},), (moving,))
+    dx = linear.solve(
+        _hessian(model.objective, x, data),
+        tree.scale(-1, partial.jac),
+        precondition=_preconditioner(model, given, x),
+        eps=model.objective.eps,
+        valid=given.solved,
+    )
+    daux = partial.aux
+    if jax.tree.leaves(daux):
+        _, through_x = jax.jvp(lambda u: _inexact(model.objective(u, data).aux), (x,), (dx,))
+        daux = jax.tree.map(jnp.add, daux, through_x)
+    # The value is stationary in x, so its derivative does not need dx (the envelope theorem).
+    return found, _Found(model.space.unpack(dx), linear.void(partial.fun, given.solved), daux)
+
+
+def _nudge(leaf: Array) -> Array:
+    """`leaf` moved by one rounding error.
+
+    A solve can land on the minimiser exactly, and JAX's second derivative of ``abs(z - t) ** 2``
+    is zero at that one point.
+    """
+    info, value = jnp.finfo(leaf.dtype), lax.stop_gradient(leaf)
+    return leaf + jnp.where(value == 0, float(info.tiny) ** (1 / 3), float(info.eps) * value)
+
+
+def _hessian(objective: Objective, x: Vector, data: list[Any]) -> linear.Operator:
+    def gradient(u: Vector) -> Vector:
+        return objective(u, data).jac
+
+    names = {equation.primitive.name for equation, _ in cost.equations(objective.jaxpr)}
+    if "custom_vjp_call" not in names:
+        return jax.linearize(gradient, x)[1]
+    # There is no forward mode here, but the Hessian is its own transpose.
+    transposed = jax.vjp(gradient, x)[1]
+    return lambda v: transposed(v)[0]
+
+
+def _preconditioner(model: _Model, given: _Given, x: Vector) -> linear.Operator | None:
+    jaxpr, x = model.preconditioner, lax.stop_gradient(x)
+    if jaxpr is None:
+        return None
+
+    def precondition(v: Vector) -> Vector:
+        leaves = jax.core.eval_jaxpr(jaxpr, given.preconditioner_data, *jax.tree.leaves((x, v)))
+        return jax.tree.unflatten(jax.tree.structure(v), leaves)
+
+    return precondition
+
+
+@custom_vmap
+def _finite_member(x: Vector, finite: Array) -> tuple[Vector, Array]:
+    """In a batch, the x of a member with a finite start, and whether there is one.
+
+    A member that the caller ignores has a zero cotangent. Its own x could turn that into NaN, and
+    spoil the derivative in whatever the batch shares.
+    """
+    return x, finite
+
+
+@_finite_member.def_vmap
+def _finite_member_of_batch(size: int, batched: Any, x: Vector, finite: Array) -> tuple[Any, Any]:
+    x_batched, finite_batched = batched
+    if not finite_batched:
+        return _finite_member(x, finite), (x_batched, False)
+    first = jnp.arange(size) == jnp.argmax(finite)
+
+    def pick(leaf: Array, has_axis: bool) -> Array:
+        # A sum, unlike an index, also works on a batch that is split over devices.
+        return jnp.sum(jnp.where(first, jnp.moveaxis(leaf, 0, -1), 0), -1) if has_axis else leaf
+
+    with jax.numpy_rank_promotion("allow"):
+        chosen = _finite_member(jax.tree.map(pick, x, x_batched), jnp.any(finite))
+    return chosen, jax.tree.map(lambda _: False, chosen)
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact))
+
+
+def _can_vary(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer) and _is_inexact(leaf)
+
+
+def _inexact(values: Any) -> Any:
+    """`values` with None for the leaves that have no derivative, such as integers."""
+    return jax.tree.map(lambda leaf: leaf if _is_inexact(leaf) else None, values)
+
+
+def _constants(leaves: Any) -> list[Any]:
+    return [lax.stop_gradient(leaf) if _can_vary(leaf) else leaf for leaf in leaves]
