@@ -14,6 +14,7 @@ from jaxcg.applications.regression.polynomial import MAX_DEGREE
 from jaxcg.applications.tables import Column, Format, Table
 from jaxcg.cli.options import figure_option, line_search_option, method_option
 from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.solve import NOT_SOLVED
 from jaxcg.cli.table_options import table_options
 from jaxcg.plots.regression import plot_fit
 
@@ -92,7 +93,7 @@ def command(
     else:
         _print(report, x.label)
     if not fit.success:
-        raise SystemExit(1)
+        raise click.exceptions.Exit(NOT_SOLVED)
 
 
 def _choose_columns(table: Table, x: str | None, y: str | None) -> tuple[str, str]:

@@ -11,6 +11,7 @@ from jaxcg.applications.heat.cases import NOISE
 from jaxcg.applications.tables import Format
 from jaxcg.cli.options import figure_option, line_search_option, method_option
 from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.solve import NOT_SOLVED
 from jaxcg.cli.table_options import table_options
 from jaxcg.core.status import Status
 from jaxcg.plots.heat import plot_estimate
@@ -52,7 +53,8 @@ def command(
     """Estimate a slab's cooling from noisy temperatures.
 
     The Biot number on one face, at 1,170 places and times, is fitted to 1,125 readings until the
-    residual is as small as the noise. The set-up is our own, since the paper gives none.
+    residual is as small as the noise. The set-up is our own, since the paper gives none. The
+    exit code is 3 if the residual stays larger.
 
     \b
       jaxcg heat --case B --seed 7
@@ -88,7 +90,7 @@ def command(
     else:
         _print(report, file or f"Case {case}, seed {seed}")
     if not found.success:
-        raise SystemExit(1)
+        raise click.exceptions.Exit(NOT_SOLVED)
 
 
 def _print(report: dict[str, Any], source: str) -> None:

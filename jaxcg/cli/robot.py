@@ -14,6 +14,7 @@ from jaxcg.applications.robot import paths
 from jaxcg.applications.tables import Format
 from jaxcg.cli.options import figure_option, line_search_option, method_option
 from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.solve import NOT_SOLVED
 from jaxcg.cli.table_options import table_options
 from jaxcg.plots.robot import checked_animation_path, plot_tracking, save_animation
 
@@ -79,7 +80,7 @@ def command(
     """Track a path with a planar robot arm.
 
     With no options this is the task of Sulaiman et al. (2022): two links and a Lissajous curve.
-    The exit status is 1 if any target is out of reach or missed.
+    The exit code is 3 if any target is out of reach or missed.
 
     \b
       jaxcg robot --animation robot.gif
@@ -124,7 +125,7 @@ def command(
         lines = [*_summary(tracking, options["method"].name), *notes]
         click.echo("\n".join([*lines, f"Saved {saved}" + (f" and {movie}" if movie else "")]))
     if not tracking.success:
-        raise SystemExit(1)
+        raise click.exceptions.Exit(NOT_SOLVED)
 
 
 def _summary(tracking: robot.Tracking, method: str) -> list[str]:

@@ -60,6 +60,11 @@ def test_unreachable_targets_are_reported_and_the_arm_recovers(elbow):
     assert not tracking.success
 
 
+def test_one_link_turns_to_a_target_straight_behind():
+    tracking = robot.track([[-2.0, 0.0], [1.0, 0.0]], lengths=[2.0])
+    assert tracking.tracked.tolist() == tracking.reachable.tolist() == [True, False]
+
+
 def test_a_solve_cut_short_is_not_tracked():
     tracking = robot.track(maxiter=1)
     assert tracking.reachable.all()
@@ -110,7 +115,7 @@ def test_bad_input(options, message):
     ("content", "times"),
     [
         ("1.5,1\n1.25,0.5\n", None),
-        ("east;north\n1,5;1\n1,25;0,5\n", None),
+        ("east;north;remark\n1,5;1;go\n1,25;0,5;stop\n", None),
         ("Y,Time,X\n1,2,1.5\n0.5,4,1.25\n", [2, 4]),
         ("t,x,y\n2024-05-01 10:00:00,1.5,1\n2024-05-01 10:00:07,1.25,0.5\n", [0, 7]),
     ],

@@ -77,8 +77,8 @@ def test_robot_saves_the_panels_and_an_animation():
 
 def test_robot_reports_the_times_of_unreachable_targets():
     Path("path.csv").write_text("t,x,y\n0,1,1\n0.5,3,0\n1,3,1\n1.5,1,0\n2,0,9\n")
-    assert "3 unreachable, at t = 0.5 to 1, 2" in run("robot --path path.csv", status=1).stdout
-    tracking = report("robot --path path.csv", status=1)
+    assert "3 unreachable, at t = 0.5 to 1, 2" in run("robot --path path.csv", status=3).stdout
+    tracking = report("robot --path path.csv", status=3)
     assert tracking["unreachable_times"] == [0.5, 1, 2]
     assert tracking["tracked"] == [True, False, False, True, False]
 
@@ -96,7 +96,7 @@ def test_heat_from_a_case_and_from_the_same_readings_in_a_file():
 
 
 def test_heat_says_when_the_target_is_not_reached():
-    output = run("heat --maxiter 1", status=1).stdout
+    output = run("heat --maxiter 1", status=3).stdout
     assert "NOT reached" in output
     assert "our own set-up" in output
 

@@ -142,7 +142,7 @@ def _refine(
     """Solve for corrections until each coefficient is settled, or is shown to be below `floor`."""
     scaled = (basis @ sums.gram @ basis.T).astype(float)
     # A gradient of length 1 leaves each coefficient at most this far from the minimiser.
-    sensitivity: Any = abs(basis).sum(axis=0) / Decimal(np.linalg.eigvalsh(scaled)[0])
+    sensitivity: np.ndarray = abs(basis).sum(axis=0) / Decimal(np.linalg.eigvalsh(scaled)[0])
     hessian = jnp.asarray(scaled)
     start = jnp.zeros(len(basis), hessian.dtype)
     coefficients: np.ndarray = np.full(len(basis), Decimal(0))
@@ -151,7 +151,7 @@ def _refine(
     while True:
         gradient = basis @ (sums.gram @ coefficients - sums.moments)
         length = (gradient @ gradient).sqrt()
-        error = length * sensitivity
+        error = sensitivity * length
         settled = error <= TOLERANCE * abs(coefficients)
         if np.all(settled | (error <= floor)):
             coefficients = _zero_below(error, coefficients)

@@ -71,7 +71,7 @@ def read_path(
             two columns.
         x: Another name for the column, or its number from 1.
         y: Likewise.
-        time: Likewise. Dates and clock times become seconds from the earliest.
+        time: Likewise. Timestamps become seconds from the earliest.
         format: What the file leaves open.
 
     Returns:
@@ -93,4 +93,6 @@ def read_path(
     if time:
         clock = columns[2]
         times = (clock.values * SECONDS_A_DAY).round(6) if clock.unit == "days" else clock.values
+    else:
+        table.notes.append(f"There is no column of times, so targets are {TIME_STEP} apart.")
     return Path(np.column_stack([columns[0].values, columns[1].values]), times, table.notes)

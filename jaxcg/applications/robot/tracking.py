@@ -13,7 +13,7 @@ from jaxcg.solve import minimize
 TOLERANCE = 1e-5  # what the paper's gradient norm of 1e-6 amounts to on its path
 ROUNDING = 20  # the tolerance is at least this many roundings of the arm's length
 AIM = 0.1  # each solve aims at this share of the tolerance
-LEAST_LEVERAGE = 1e-3  # gradient over distance, below which the arm can come no closer
+LEAST_LEVERAGE = 1e-4  # gradient over distance, below which the arm can come no closer
 BEND = 0.05  # radians; a pose this near to straight or folded flat is bent before a solve
 
 
@@ -161,6 +161,8 @@ def _bent(pose: jax.Array, side: jax.Array) -> jax.Array:
     In line, as it is after a target out of reach, the gradient vanishes for any target on that
     line, and the elbow could come out on either side.
     """
+    if len(pose) == 1:  # no elbow, and no gradient if the target is straight behind
+        return pose + BEND
     in_line = jnp.all(jnp.abs(jnp.sin(pose[1:])) < BEND)
     straight = jnp.pi * jnp.round(pose / jnp.pi)
     bent = jnp.where(jnp.arange(len(pose)) > 0, straight + BEND * side * jnp.cos(straight), pose)

@@ -14,6 +14,7 @@ from dateutil import parser
 from jaxcg.applications.tables.cells import Cells, TableError, quote
 
 NO_DATES = "none"  # the date format that says a column holds plain numbers
+DOUBTFUL_YEAR = 2050  # strptime takes 68 for 2068, but 69 for 1969
 MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 DATE_SHAPE = re.compile(
     rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}(\D|$)|\d{{4}}[-/]\d\d?$|\d\d?[-/]\d{{4}}$"
@@ -95,10 +96,16 @@ def _parse_words(text: str) -> datetime:
     """Parse a date that spells out its month and year, which leaves no doubt of their order."""
     if not (re.search(MONTH, text, re.IGNORECASE) and re.search(r"\d{4}", text)):
         raise ValueError(text)
-    one, other = (parser.parse(text, default=datetime(year, year, year)) for year in (1, 3))
+    one, other = (parser.parse(text, default=datetime(n, n, n), tzinfos=_zone) for n in (1, 3))
     if one != other:  # the default filled in a missing part
         raise ValueError(text)
     return one
+
+
+def _zone(name: str | None, offset: int | None) -> int | None:
+    if name and offset is None:  # an abbreviation such as IST stands for several zones
+        raise ValueError(name)
+    return offset
 
 
 def _parse_all(texts: list[str], parse: Callable[[str], datetime]) -> list[datetime]:
@@ -123,6 +130,9 @@ def _read_formats(cells: Cells, forms: list[str], complaint: str) -> Dates:
             )
             raise cells.error(index, f"is ambiguous. Give {choices}.")
     fields = set(re.findall("%(.)", complete[0]))
+    for index, moment in enumerate(readings[complete[0]] if "y" in fields else ()):
+        if moment.year >= DOUBTFUL_YEAR:
+            raise cells.error(index, "could be in either century. Write the years in full.")
     return _count(cells, readings[complete[0]], monthly=fields <= set("YymbB"))
 
 

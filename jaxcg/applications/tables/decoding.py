@@ -63,7 +63,7 @@ def encodings(data: bytes, declared: str | None) -> list[str]:
     for mark, encoding in MARKS.items():
         if data.startswith(mark):
             return [encoding]
-    if declared is not None:
+    if declared is not None and declared.lower() not in ("utf-16", "utf16"):  # its order is open
         try:
             "a".encode(declared)
         except LookupError:

@@ -101,14 +101,14 @@ class Table:
         return bool(matches(self._layout, name))
 
     def other_columns(self, taken: Sequence[str]) -> list[str]:
-        """Return the columns that are neither empty nor `taken`, each as `read` takes it."""
+        """Return the columns that hold values and are not `taken`, each as `read` takes it."""
         layout = self._layout
         with self._naming_file():
             indices = [find_column(layout, column) for column in taken]
         return [
             name if name and matches(layout, name) == [index] else str(index + 1)
             for index, name in enumerate(layout.names)
-            if index not in indices and (name or any(_sample_column(layout, index)))
+            if index not in indices and any(map(is_value, _sample_column(layout, index)))
         ]
 
     def describe(self) -> str:
@@ -222,9 +222,10 @@ class _Widths:
         self.width = len(layout.names)
         numeric = [i for i in range(self.width) if any(map(is_value, _sample_column(layout, i)))]
         self.least = max(indices + numeric) + 1  # only remarks may be left off the end
-        # With commas, one extra cell may be half of 1,234, unless every row has it.
-        sizes = {len(row.cells) for row in layout.sample}
-        self.padded = min(sizes, default=0) if layout.delimiter == "," else None
+        # An unquoted 1,234 pushes an empty last cell past the end. So an empty extra cell is
+        # harmless only if that cannot be its cause, or if every row has one.
+        harmless = layout.delimiter != "," or all(_sample_column(layout, self.width - 1))
+        self.padded = None if harmless else min(len(row.cells) for row in layout.sample)
 
     def check(self, row: Row) -> None:
         size = len(row.cells)
