@@ -11,11 +11,10 @@ import numpy as np
 from tabulate import tabulate
 
 import jaxcg
-from jaxcg import plots, problems
+from jaxcg import problems
 from jaxcg.applications import robot
 from jaxcg.cli.options import figure_option, method_option
 from jaxcg.cli.output import echo_json, json_option
-from jaxcg.plots.demo import plot_demo
 
 LARGE_PROBLEM = 7  # of the first paper: the extended Rosenbrock function of 10,000 variables
 GTOL, MAXITER = 1e-6, 10_000  # that paper's rules
@@ -28,6 +27,9 @@ GRID = np.linspace(-5, 5, 64)  # around the four minima of Himmelblau's function
 @json_option
 def command(method: Any, figure: Path, as_json: bool) -> None:
     """Run a large problem, a batch of starts and a robot arm."""
+    from jaxcg import plots  # matplotlib is slow to load, and --help does not need it
+    from jaxcg.plots.demo import plot_demo
+
     problem = next(p for p in problems.suite("ttrmil") if p.number == LARGE_PROBLEM)
     himmelblau = problems.get("ext_himmelblau", 2).fun
     options: dict[str, Any] = {"method": method, "gtol": GTOL, "maxiter": MAXITER}

@@ -8,7 +8,6 @@ from click.core import ParameterSource
 from tabulate import tabulate
 
 import jaxcg
-from jaxcg import plots
 from jaxcg.applications import regression
 from jaxcg.applications.regression.polynomial import MAX_DEGREE
 from jaxcg.applications.tables import Column, Format, Table
@@ -16,7 +15,6 @@ from jaxcg.cli.options import figure_option, line_search_option, method_option
 from jaxcg.cli.output import echo_json, json_option
 from jaxcg.cli.solve import NOT_SOLVED
 from jaxcg.cli.table_options import table_options
-from jaxcg.plots.regression import plot_fit
 
 PRINTED_HOLDOUT = 12  # rows; the JSON has them all
 CAVEAT = "A parabola through an epidemic is a test of the optimiser, and no forecast."
@@ -60,6 +58,9 @@ def command(
       jaxcg fit data.csv --x year --y sales --degree 3 --holdout 2
       jaxcg fit covid-indonesia --y deaths
     """
+    from jaxcg import plots  # matplotlib is slow to load, and --help does not need it
+    from jaxcg.plots.regression import plot_fit
+
     name = file.lower().replace("_", "-")
     dataset = None if Path(file).is_file() else regression.DATASETS.get(name)
     if dataset:

@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from jaxcg import plots
 from jaxcg.applications import heat
 from jaxcg.applications.heat.cases import NOISE
 from jaxcg.applications.tables import Format
@@ -14,7 +13,6 @@ from jaxcg.cli.output import echo_json, json_option
 from jaxcg.cli.solve import NOT_SOLVED
 from jaxcg.cli.table_options import table_options
 from jaxcg.core.status import Status
-from jaxcg.plots.heat import plot_estimate
 
 CAVEAT = "The slab, sensors and noise are our own set-up: Omesa et al. (2023) give none."
 
@@ -60,6 +58,9 @@ def command(
       jaxcg heat --case B --seed 7
       jaxcg heat --readings sensors.csv --noise 0.002
     """
+    from jaxcg import plots  # matplotlib is slow to load, and --help does not need it
+    from jaxcg.plots.heat import plot_estimate
+
     readings: Any
     if file and (case or seed is not None):
         raise click.UsageError("--case and --seed make up readings, which --readings replaces.")

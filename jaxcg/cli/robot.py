@@ -8,7 +8,6 @@ import click
 import jax
 import numpy as np
 
-from jaxcg import plots
 from jaxcg.applications import robot
 from jaxcg.applications.robot import paths
 from jaxcg.applications.tables import Format
@@ -16,7 +15,6 @@ from jaxcg.cli.options import figure_option, line_search_option, method_option
 from jaxcg.cli.output import echo_json, json_option
 from jaxcg.cli.solve import NOT_SOLVED
 from jaxcg.cli.table_options import table_options
-from jaxcg.plots.robot import checked_animation_path, plot_tracking, save_animation
 
 PRINTED_SPANS = 10  # the JSON has every time
 
@@ -87,6 +85,9 @@ def command(
       jaxcg robot --lengths 1,0.8,0.5 --amplitude 0.4,0.3 --frequency 0.3,0.2
       jaxcg robot --path targets.csv
     """
+    from jaxcg import plots  # matplotlib is slow to load, and --help does not need it
+    from jaxcg.plots.robot import checked_animation_path, plot_tracking, save_animation
+
     names = ("center", "amplitude", "frequency", "phase", "duration", "steps")
     curve = {name: value for name in names if (value := options.pop(name)) is not None}
     if path and curve:

@@ -80,6 +80,19 @@ def test_many_arms_and_paths_under_vmap():
     np.testing.assert_allclose(batch.angles[1], closed_form(paths[1], lengths[1]), atol=5e-5)
 
 
+def test_derivatives_in_the_targets_and_the_lengths():
+    def effort(solve, targets, lengths):
+        return jnp.sum(jnp.diff(solve(targets, lengths), axis=0) ** 2)
+
+    def tracked(targets, lengths):
+        return robot.track(targets, lengths=lengths).angles
+
+    point = (robot.lissajous()[::10], jnp.array([1.2, 0.9]))
+    found, exact = (jax.grad(effort, (1, 2))(solve, *point) for solve in (tracked, closed_form))
+    for ours, theirs in zip(found, exact, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)
+
+
 def test_float32():
     with jax.enable_x64(False):
         tracking = robot.track()

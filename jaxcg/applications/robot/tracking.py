@@ -65,7 +65,7 @@ def track(
     """Move the tip of a planar arm through `targets`, starting each solve from the last pose.
 
     With no arguments this is the task of Sulaiman et al. (2022). It works under `jax.jit`,
-    `jax.vmap` and `jax.grad`.
+    `jax.vmap` and `jax.grad`; beyond two links the angles are not unique, and have no derivative.
 
     Args:
         targets: Shape (steps, 2). By default the paper's Lissajous curve.
