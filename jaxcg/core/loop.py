@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg import tree
 from jaxcg.core import step
 from jaxcg.core.objective import Point
-from jaxcg.core.state import Plan, State, is_running
+from jaxcg.core.state import Control, Plan, State, is_running
 from jaxcg.core.stopping import Limits
 from jaxcg.linesearch import bracket
 from jaxcg.tree import Vector
@@ -23,26 +23,18 @@ def search(
     plan: Plan, limits: Limits, evaluate: Evaluate, state: State
 ) -> tuple[State, Point, step.Reading]:
     """Run a line search to its end. Returns what `step.advance` takes."""
-    Carry = tuple[tuple[Any, ...], Point, step.Reading]
-
-    def restore(scalars: tuple[Any, ...]) -> State:
-        return state._replace(search=scalars[0], watch=scalars[1], tally=scalars[2])
+    Carry = tuple[Control, Point, step.Reading]
 
     def trial(carry: Carry) -> Carry:
-        current = restore(carry[0])
+        current = state._replace(control=carry[0])
         point = evaluate(step.propose(current))
         current, reading = step.judge(plan, limits, current, point)
-        return (current.search, current.watch, current.tally), point, reading
+        return current.control, point, reading
 
-    zero = jnp.zeros_like(state.point.fun)
-    blank = step.Reading(zero, zero, zero, zero, jnp.asarray(False), zero)
-    first = (
-        (state.search, state.watch, state.tally),
-        jax.tree.map(jnp.zeros_like, state.point),
-        blank,
-    )
-    scalars, point, reading = lax.while_loop(lambda c: ~bracket.is_over(c[0][0]), trial, first)
-    return restore(scalars), point, reading
+    blank = step.Reading._make(jnp.zeros_like(state.point.fun) for _ in step.Reading._fields)
+    first = (state.control, tree.zeros_like(state.point), blank)
+    control, point, reading = lax.while_loop(lambda c: ~bracket.is_over(c[0].search), trial, first)
+    return state._replace(control=control), point, reading
 
 
 def run(

@@ -81,7 +81,7 @@ def from_state(plan: Plan, limits: Limits, space: Space, state: State) -> Result
     grad_norm, status = tally.grad_norm, tally.status
     if plan.max_norm:
         # XLA's maximum can pass over a NaN.
-        grad_norm = jnp.where(jnp.isnan(state.line.pp), jnp.nan, grad_norm)
+        grad_norm = jnp.where(jnp.isnan(state.control.line.pp), jnp.nan, grad_norm)
     else:
         # The square of a tiny norm underflows, and may have passed a test that the norm fails.
         info = jnp.finfo(grad_norm.dtype)

@@ -16,6 +16,9 @@ from jaxcg.linesearch import LineSearch, bracket
 from jaxcg.tree import Vector
 
 
+Callback = Callable[[Point, "Tally"], Array]
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The choices that are made before the first iteration."""
@@ -26,7 +29,7 @@ class Plan:
     max_norm: bool  # whether the gradient test uses the max norm
     eps: float
     precondition: Callable[[Vector, Vector], Vector] | None = None  # of x and a gradient
-    callback: Callable[[Point, "Tally"], Array] | None = None
+    callback: Callback | None = None
 
 
 class Tally(NamedTuple):
@@ -51,6 +54,16 @@ class Line(NamedTuple):
     noise: Array  # what earlier searches found, beyond rounding
 
 
+class Control(NamedTuple):
+    """All the scalars that steer a solve."""
+
+    line: Line
+    search: bracket.Search
+    watch: stopping.Watch
+    tally: Tally
+    x0_norm: Array
+
+
 class State(NamedTuple):
     """A solve between two evaluations."""
 
@@ -58,11 +71,11 @@ class State(NamedTuple):
     origin: tuple[Vector, Vector] | None  # x and gradient where the line starts, if not there
     d: Vector
     memory: Any
-    line: Line
-    search: bracket.Search
-    watch: stopping.Watch
-    tally: Tally
-    x0_norm: Array
+    control: Control
+
+    @property
+    def tally(self) -> Tally:
+        return self.control.tally
 
 
 def init(plan: Plan, x0: Vector, aux: Any) -> State:
@@ -75,11 +88,13 @@ def init(plan: Plan, x0: Vector, aux: Any) -> State:
         origin=(x0, zeros) if plan.leaps else None,
         d=zeros,
         memory=plan.engine.init(x0, plan.precondition is not None),
-        line=Line(zero, zero, fresh=yes, steepest=yes, leapt=no, noise=zero),
-        search=bracket.start(zero, zero, zero, zero),
-        watch=stopping.watch(dtype),
-        tally=Tally(jnp.int32(RUNNING), zero, none, none, none, none),
-        x0_norm=jnp.sqrt(tree.dot(x0, x0)),
+        control=Control(
+            line=Line(zero, zero, fresh=yes, steepest=yes, leapt=no, noise=zero),
+            search=bracket.start(zero, zero, zero, zero),
+            watch=stopping.watch(dtype),
+            tally=Tally(jnp.int32(RUNNING), zero, none, none, none, none),
+            x0_norm=jnp.sqrt(tree.dot(x0, x0)),
+        ),
     )
 
 

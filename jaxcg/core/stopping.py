@@ -10,6 +10,9 @@ from jaxcg.core.status import RUNNING, Status
 # A solve has stalled after this many iterations without progress, plus a quarter of those made:
 # in a long run of CG the gradient norm can take that long to set a new low.
 PATIENCE = 20
+# Rounding scatters the gradient norm over orders of magnitude. When its record is within this
+# factor of gtol, another point may well pass, so the solve looks for longer.
+WITHIN_REACH, LONG_PATIENCE = 100, 500
 # A search that misses its conditions uses up this much of that patience.
 MISS = 7
 # The gradient norm makes progress when it falls below this fraction of its last record.
@@ -93,9 +96,12 @@ def dead_end(limits: Limits, watch: Watch, grad_norm: Array, turned: Array, eps:
     return status
 
 
-def out_of_patience(watch: Watch, nit: Array) -> Array:
+def out_of_patience(limits: Limits, watch: Watch, nit: Array) -> Array:
     """Whether progress has ceased."""
-    return watch.idle > PATIENCE + (nit >> 2)
+    patience = jnp.int32(PATIENCE)
+    if limits.gtol is not None:
+        patience = jnp.where(watch.grad_norm <= WITHIN_REACH * limits.gtol, LONG_PATIENCE, patience)
+    return watch.idle > patience + (nit >> 2)
 
 
 def first_of(*tests: tuple[Array, Array | Status]) -> Array:

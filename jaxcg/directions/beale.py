@@ -46,7 +46,7 @@ class Beale:
 
     def update(
         self, memory: Memory, move: Move, precondition: Preconditioner
-    ) -> tuple[Heading, Memory]:
+    ) -> tuple[Vector, Heading, Memory]:
         p, z, _ = conjugate.precondition_move(memory.plain, move, precondition)
         beta = hs(p).beta
         two_term_slope, _, downhill = conjugate.slope_and_length(hs(p), p)
@@ -59,7 +59,7 @@ class Beale:
             & (jnp.abs(p.gp) < conjugate.POWELL_OVERLAP * p.gg)
             & (jnp.abs(three_term_slope + p.gg) <= SLOPE_TOLERANCE * p.gg)
         )
-        by_policy = move.moved & self._plain.restart_is_due(memory.plain, p)
+        by_policy = move.moved & self._plain.restart_is_due(memory.plain.age, p)
         continued = move.moved & ~by_policy & (three_term | downhill)
         stores = continued & ~three_term
 
@@ -69,7 +69,6 @@ class Beale:
         slope = jnp.where(continued, jnp.where(three_term, three_term_slope, two_term_slope), -p.gg)
         dd = tree.dot(d, d)
         heading = Heading(
-            d=d,
             slope=slope,
             dd=dd,
             step=conjugate.first_step(p, slope, dd),
@@ -78,7 +77,7 @@ class Beale:
             fell_back=move.moved & ~by_policy & ~continued,
         )
         cycle = jnp.where(move.moved | move.forget, 0, memory.cycle)
-        return heading, Memory(
+        return d, heading, Memory(
             plain=conjugate.remember(memory.plain, move, z, p, continued),
             d=tree.where(stores, move.d, memory.d),
             y=tree.where(stores, tree.subtract(move.g, move.p), memory.y),

@@ -56,14 +56,14 @@ def first_step(p: Products, slope: Array, dd: Array) -> Array:
     exact = p.step * jnp.where(p.dy > 0, -p.pd / p.dy, 1)
     same_decrease = exact * (p.pd / slope)
     same_curvature = exact * (slope / p.pd) * (p.dd / dd)
-    m = E("FS", 0)
+    m = E("FS", 5)
     return (
         E("FK", 1)
         * {
             0: jnp.sqrt(same_decrease) * jnp.sqrt(same_curvature),
             1: same_decrease,
             2: same_curvature,
-            3: exact,
+            3: exact, 5: jnp.sqrt(exact)*jnp.sqrt(same_curvature),
         }[m]
     )
 
@@ -106,32 +106,30 @@ class Conjugate:
             return Memory(age, None, None)
         return Memory(age, tree.zeros_like(x), jnp.ones((), tree.dtype(x)))
 
-    def restart_is_due(self, memory: Memory, p: Products) -> Array:
+    def restart_is_due(self, age: Array, p: Products) -> Array:
         """Whether the restart policy asks for -g."""
         if self.restart == "powell":
             return jnp.abs(p.gp) >= POWELL_OVERLAP * p.gg
-        return jnp.asarray(isinstance(self.restart, int) and memory.age + 1 >= self.restart)
+        return jnp.asarray(isinstance(self.restart, int) and age + 1 >= self.restart)
 
     def update(
         self, memory: Memory, move: Move, precondition: Preconditioner
-    ) -> tuple[Heading, Memory]:
+    ) -> tuple[Vector, Heading, Memory]:
         p, z, last_z = precondition_move(memory, move, precondition)
         c = coefficients(self.rule, p)
-        slope, dd, downhill = slope_and_length(c, p)
-        restarted = move.moved & self.restart_is_due(memory, p)
-        continued = move.moved & ~restarted & downhill
+        continued, heading = self._guard(c, p, move.moved, memory.age)
 
         def combine(z: Array, last_z: Array, d: Array) -> Array:
             return jnp.where(continued, c.beta * d - c.spectral * z + c.theta * (z - last_z), -z)
 
+        d = jax.tree.map(combine, z, last_z, move.d)
+        return d, heading, remember(memory, move, z, p, continued)
+
+    def _guard(self, c: Direction, p: Products, moved: Array, age: Array) -> tuple[Array, Heading]:
+        """Whether the rule's direction stands, and the heading either way."""
+        slope, dd, downhill = slope_and_length(c, p)
+        restarted = moved & self.restart_is_due(age, p)
+        continued = moved & ~restarted & downhill
         slope, dd = jnp.where(continued, slope, -p.gg), jnp.where(continued, dd, p.gg)
-        heading = Heading(
-            d=jax.tree.map(combine, z, last_z, move.d),
-            slope=slope,
-            dd=dd,
-            step=first_step(p, slope, dd),
-            steepest=~move.moved,
-            restarted=restarted,
-            fell_back=move.moved & ~restarted & ~downhill,
-        )
-        return heading, remember(memory, move, z, p, continued)
+        fell_back = moved & ~restarted & ~downhill
+        return continued, Heading(slope, dd, first_step(p, slope, dd), ~moved, restarted, fell_back)

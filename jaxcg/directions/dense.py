@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import tree
-from jaxcg.directions.engine import Heading, Move, Preconditioner
+from jaxcg.directions.engine import Heading, Move, Preconditioner, unit_step
+from jaxcg.directions.products import Products
 from jaxcg.tree import Vector
 
 
@@ -35,24 +36,30 @@ class Dense:
 
     def update(
         self, memory: Memory, move: Move, precondition: Preconditioner
-    ) -> tuple[Heading, Memory]:
-        p = move.products
-        learns = move.moved & (p.dy > 0)
-        y = move.g - move.p
-        hy = _times(memory.matrix, y)
-        yhy = tree.dot(y, hy)
-        scale = jnp.where(
-            memory.empty, p.step * p.dy / yhy, jnp.maximum(1, -p.pd / (p.dy / p.step))
-        )
-        u = move.d / p.dy
-        w = (p.step + scale * yhy / p.dy) / 2 * move.d - scale * hy
-        scale, u, w = tree.where(learns, (scale, u, w), (1, 0, 0))
+    ) -> tuple[Vector, Heading, Memory]:
+        hg = _times(memory.matrix, move.g)
+        hy = hg + move.d  # the last direction was -H p
+        yhy, ghy = tree.dots(hy, move.g - move.p, move.g)
+        learns, scale, along_d, inverse = _weights(move.products, yhy, move.moved, memory.empty)
+
+        # The BFGS update of scale * H is the symmetric sum u w' + w u'.
+        u = jnp.where(learns, inverse * move.d, 0)
+        w = jnp.where(learns, along_d * move.d - scale * hy, 0)
         matrix = scale * memory.matrix + u[:, None] * w[None, :] + w[:, None] * u[None, :]
-        matrix = jnp.where(move.forget, jnp.eye(y.size, dtype=y.dtype), matrix)
+        matrix = jnp.where(move.forget, jnp.eye(hg.size, dtype=hg.dtype), matrix)
+
+        gd = move.products.gd
+        correction = jnp.where(learns, (along_d * gd - scale * ghy) * u + inverse * gd * w, 0)
+        d = jnp.where(move.forget, -move.g, -scale * hg - correction)
         empty = move.forget | (memory.empty & ~learns)
-        d = -_times(matrix, move.g)
-        no = jnp.asarray(False)
-        one = jnp.ones_like(p.gg)
-        return Heading(d, tree.dot(move.g, d), one * jnp.inf, one, empty, no, no), Memory(
-            matrix, empty
-        )
+        return d, unit_step(tree.dot(move.g, d), steepest=empty), Memory(matrix, empty)
+
+
+def _weights(p: Products, yhy: Array, moved: Array, empty: Array) -> tuple[Array, ...]:
+    """Whether to learn from a move, the factor on the old matrix, and the weights of d."""
+    learns = moved & (p.dy > 0) & (yhy > 0)
+    # Two estimates of how much too small the matrix is: y's / y'Hy, and s'inverse(H)s / y's.
+    by_y, by_s = p.step * p.dy / yhy, p.step * -p.pd / p.dy
+    # BFGS soon corrects a matrix that is too large, but not one that is too small.
+    scale = jnp.where(empty, by_y, jnp.maximum(jnp.sqrt(by_y * by_s), 1))
+    return learns, jnp.where(learns, scale, 1), (p.step + scale * yhy / p.dy) / 2, 1 / p.dy

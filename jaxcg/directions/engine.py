@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.directions.products import Products
@@ -28,15 +29,20 @@ class Move(NamedTuple):
 
 
 class Heading(NamedTuple):
-    """The next direction."""
+    """The scalars that go with the next direction."""
 
-    d: Vector
     slope: Array  # g'd
     dd: Array  # handed back in the next Move
     step: Array  # the first trial, unless there is nothing to base it on (`steepest`)
     steepest: Array  # d is -g, preconditioned, with no step behind it
     restarted: Array
     fell_back: Array
+
+
+def unit_step(slope: Array, *, steepest: Array) -> Heading:
+    """The heading of a direction that stored curvature has scaled. Its length is not needed."""
+    one, no = jnp.ones_like(slope), jnp.asarray(False)
+    return Heading(slope, one * jnp.inf, one, steepest, no, no)
 
 
 class Engine(Protocol):
@@ -49,5 +55,5 @@ class Engine(Protocol):
     def init(self, x: Vector, preconditioned: bool) -> Any:
         """The memory, as a pytree, for vectors like `x`. The first move forgets."""
 
-    def update(self, memory: Any, move: Move, precondition: Preconditioner) -> tuple[Heading, Any]:
-        """The next direction and the new memory."""
+    def update(self, memory: Any, move: Move, precondition: Preconditioner) -> tuple[Vector, Heading, Any]:
+        """The next direction, its scalars and the new memory."""

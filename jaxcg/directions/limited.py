@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import tree
-from jaxcg.directions.engine import Heading, Move, Preconditioner
+from jaxcg.directions.engine import Heading, Move, Preconditioner, unit_step
 from jaxcg.tree import Vector
 
 
@@ -68,16 +68,14 @@ class Limited:
 
     def update(
         self, memory: Memory, move: Move, precondition: Preconditioner
-    ) -> tuple[Heading, Memory]:
+    ) -> tuple[Vector, Heading, Memory]:
         memory = self._learn(memory, move, precondition)
         alpha = _contract(memory.inverse, memory.sg, 1)
         q = tree.subtract(move.g, _combine(alpha, memory.y))
         r = tree.scale(-memory.scale, q if precondition is None else precondition(q))
         weights = _contract(memory.sy * alpha + _project(memory.y, r), memory.inverse, 1)
         d = tree.subtract(r, _combine(weights, memory.s))
-        one, no = jnp.ones_like(memory.scale), jnp.asarray(False)
-        heading = Heading(d, tree.dot(move.g, d), one * jnp.inf, one, memory.count == 0, no, no)
-        return heading, memory
+        return d, unit_step(tree.dot(move.g, d), steepest=memory.count == 0), memory
 
     def _learn(self, memory: Memory, move: Move, precondition: Preconditioner) -> Memory:
         """Put the new pair in place of the oldest. Without a new pair, only empty that slot."""

@@ -22,7 +22,9 @@ FAILED = 4  # no trial was better than the origin
 # Enough to cross the range of float64 by growth, or its precision by bisection.
 MAX_TRIALS = 60
 # A first extrapolation goes at most this many widths; the limit doubles with each trial.
-GROWTH = 20.0
+GROWTH = 100.0
+# A first trial that is not finite is cut to this fraction, which halves with each trial.
+BACK_OFF = 0.1
 # An interpolated step keeps this fraction of the bracket from each end, or the larger fraction
 # after a trial that neither halved the bracket nor the slope.
 MARGIN, SLOW_MARGIN = 1e-6, 0.3
@@ -60,13 +62,19 @@ def is_over(search: Search) -> Array:
     return search.phase >= ACCEPTED
 
 
+def has_turned(search: Search) -> Array:
+    """Whether some trial sloped upward, so that a minimum lies in the bracket."""
+    high = search.high
+    return jnp.isfinite(high.step) & jnp.isfinite(high.value) & (high.slope >= 0)
+
+
 def update(
     search: Search,
     conditions: LineSearch,
     value: Array,
     slope: Array,
     *,
-    aim: float,
+    aim: Array,
     good_enough: Array,
     trials_left: Array,
     max_noise: Array,
@@ -164,7 +172,7 @@ def _next_step(search: Search, trial: Sample, too_long: Array, low: Sample, high
     slow &= width > (search.high.step - search.low.step) / 2
     margin = jnp.where(slow, SLOW_MARGIN, MARGIN).astype(width.dtype)
     # Without a model, back off faster and faster to the origin, or bisect the exponent.
-    blind = jnp.where(low.step > 0, 1 / (1 + jnp.sqrt(high.step / low.step)), 2 / growth)
+    blind = jnp.where(low.step > 0, 1 / (1 + jnp.sqrt(high.step / low.step)), BACK_OFF * GROWTH / growth)
     modelled = jnp.isfinite(high.value) & jnp.isfinite(high.slope) & (fraction <= 1)
     within = jnp.where(modelled, jnp.clip(fraction, margin, 1 - margin), blind)
     return near.step + width * jnp.where(bracketed, within, beyond)

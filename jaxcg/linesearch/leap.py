@@ -19,10 +19,15 @@ NEAREST, FARTHEST = 0.5, E("FAR", 4.0)
 TOLERANCE = E("TOL", 0.03)
 
 
+def squared_norm(r: Array, gg: Array, gp: Array, pp: Array) -> Array:
+    """That of the gradient r g + (1 - r) p, which lies at `r` times the step from p to g."""
+    return r * r * gg + (1 - r) * (2 * r * gp + (1 - r) * pp)
+
+
 def ratio(origin: Sample, trial: Sample, noise: Array) -> tuple[Array, Array]:
     """The step to the minimum as a multiple of the trial's, and whether to trust it."""
     r = origin.slope / (origin.slope - trial.slope)
     # A cubic term would show as this defect, and put the slope at r off by `error`.
     defect = change(origin, trial, noise) - trapezoid(origin, trial)
-    error = 6 * jnp.abs(defect / trial.step) * r * jnp.maximum(jnp.abs(r - 1), E("FLOOR", 0.25))
+    error = 6 * jnp.abs(defect / trial.step) * r * jnp.maximum(jnp.abs(r - 1), E("FLOOR", 0.5))
     return r, (r > NEAREST) & (r < FARTHEST) & (error <= -TOLERANCE * origin.slope)
