@@ -6,7 +6,7 @@ import threading
 import types
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,88 +15,82 @@ import numpy as np
 CAPACITY = 256
 
 Getter = Callable[[], Any]
-_SMALL = (int, float, complex, str, np.number, type(None))
 
-_entries: dict[Hashable, "_Entry"] = {}
+
+class _Entry(NamedTuple):
+    value: Any
+    marks: list[Getter]  # of what the functions read from outside themselves
+
+
+_entries: dict[Hashable, _Entry] = {}
 _lock = threading.RLock()
 
 
-class _Entry:
-    def __init__(self, value: Any, captured: list[Any]) -> None:
-        self.value, self.captured = value, captured
+def find(functions: Sequence[Any], settings: Hashable) -> Any:
+    """The value stored for these very functions and equal settings, or None.
 
-
-def lookup(
-    functions: Sequence[Any], settings: Hashable, make: Callable[[list[Getter]], Any]
-) -> Any:
-    """The value made for these very functions and equal settings.
-
-    `make` gets a getter for each function, and must not keep what they return. A value is made
-    anew if a name that a function reads from its closure or its globals has been bound again,
-    where `jax.jit` would go on with the old one.
+    It is also None if a name that a function reads from its closure or its globals has been bound
+    to something else since, where `jax.jit` would go on with the old value.
     """
-    key = (settings, *map(_identity, functions))
-    captured = [mark for function in functions for mark in _captured(function)]
-    entry = _entries.get(key)
-    if entry is None or entry.captured != captured:
-        entry = _Entry(make([_getter(function, key) for function in functions]), captured)
-        with _lock:
-            _entries[key] = entry
-            while len(_entries) > CAPACITY:
-                _entries.pop(next(iter(_entries.copy())), None)
+    entry = _entries.get(_key(functions, settings))
+    if entry is None:
+        return None
+    for mark, now in zip(entry.marks, _captured(functions), strict=False):
+        then = mark()
+        if then is not now and not (isinstance(now, _NUMBERS) and _equal_numbers(then, now)):
+            return None
     return entry.value
 
 
-def _identity(function: Any) -> Hashable:
-    # A bound method is a new object at each access.
-    if type(function) is types.MethodType:
-        return id(function.__self__), id(function.__func__)
-    return id(function)
-
-
-def _getter(function: Any, key: Hashable) -> Getter:
-    reference = weakref.WeakMethod if type(function) is types.MethodType else weakref.ref
+def store(functions: Sequence[Any], settings: Hashable, make: Callable[[list[Getter]], Any]) -> Any:
+    """Store what `make` returns. It gets a getter for each function, and must not keep a function."""
+    key = _key(functions, settings)
     entries = _entries  # the module's names may be gone when the last function dies
+    value = make([_reference(f, lambda _: entries.pop(key, None)) for f in functions])
+    with _lock:
+        entries[key] = _Entry(value, [_reference(read) for read in _captured(functions)])
+        while len(entries) > CAPACITY:
+            entries.pop(next(iter(entries.copy())), None)
+    return value
+
+
+_NUMBERS = (int, float, complex, str, np.number)
+
+
+def _equal_numbers(then: Any, now: Any) -> bool:
+    return type(then) is type(now) and bool(then == now)
+
+
+def _key(functions: Sequence[Any], settings: Hashable) -> Hashable:
+    # A bound method is a new object at each access.
+    return settings, *[
+        (id(f.__self__), id(f.__func__)) if type(f) is types.MethodType else id(f)
+        for f in functions
+    ]
+
+
+def _reference(value: Any, on_death: Callable[[Any], Any] | None = None) -> Getter:
+    """A weak reference, if `value` allows one."""
+    bound = on_death is not None and type(value) is types.MethodType
     try:
-        return reference(function, lambda _: entries.pop(key, None))
+        return (weakref.WeakMethod if bound else weakref.ref)(value, on_death)
     except TypeError:
-        return lambda: function
+        return lambda: value
 
 
-def _captured(function: Any) -> Iterator[Any]:
-    """A mark of each value that a plain function reads from outside itself."""
-    if type(function) is not types.FunctionType:
-        return
-    cells, names = _outside_names(function.__code__)
-    for index in cells:
-        try:
-            yield _mark(function.__closure__[index].cell_contents)  # type: ignore[index]
-        except ValueError:  # the name is not bound yet
-            yield None
-    for name in names:
-        yield _mark(function.__globals__.get(name))
-
-
-def _mark(value: Any) -> Any:
-    """Something that is equal only for the same value, and keeps no large object alive."""
-    if isinstance(value, _SMALL):
-        return value
-    if type(value).__weakrefoffset__:
-        # While it is kept, this reference is the one that Python hands out for the object.
-        return _Same(weakref.ref(value))
-    return _Same(value)
-
-
-class _Same:
-    """Compares by identity, which arrays do not."""
-
-    __slots__ = ("value",)
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value
+def _captured(functions: Sequence[Any]) -> list[Any]:
+    """The values that those of the functions that are plain read from outside themselves."""
+    values: list[Any] = []
+    for function in functions:
+        if type(function) is types.FunctionType:
+            cells, names = _outside_names(function.__code__)
+            values += map(function.__globals__.get, names)
+            for index in cells:
+                try:
+                    values.append(function.__closure__[index].cell_contents)  # type: ignore[index]
+                except ValueError:  # the name is not bound yet
+                    values.append(None)
+    return values
 
 
 @functools.lru_cache(maxsize=CAPACITY)

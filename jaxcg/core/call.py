@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.core import cache
+from jaxcg.core import cache, xla
 from jaxcg.core.options import Options, check, check_limits
 from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method
 
 # Called under `jit` as driver(fun, options, x0, args, limits, *extra).
 Driver = Callable[..., Any]
+_PLAIN = frozenset([type(None), bool, int, float, str])
 _TRACED = (jax.Array, np.ndarray, np.number, int, float, complex)
 
 
@@ -29,7 +30,7 @@ class _Fixed:
 def wrap_args(args: Any) -> tuple[Any, ...]:
     """`args` as a tuple that `jit` accepts. Anything but a tuple is one argument, as in SciPy."""
     args = args if isinstance(args, tuple) else (args,)
-    if all(isinstance(arg, jax.Array) for arg in args):
+    if not args or all(isinstance(arg, jax.Array) for arg in args):
         return args
     return jax.tree.map(_fix, args)
 
@@ -55,35 +56,42 @@ def unwrap_args(args: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def limits(gtol: Any, ftarget: Any, maxiter: Any, maxfev: Any) -> Limits:
-    """The checked thresholds."""
-    return check_limits(gtol, ftarget, maxiter, maxfev)
+    """The checked thresholds. Plain numbers are kept on the device from one call to the next."""
+    given = (gtol, ftarget, maxiter, maxfev)
+    if _PLAIN.issuperset(map(type, given)) and xla.is_outermost():
+        return _stored_limits(given, jax.config.jax_enable_x64)
+    return check_limits(*given)
 
 
-def compiled(driver: Driver, fun: Any, options: Options, *extra: Hashable) -> Callable[..., Any]:
+@functools.lru_cache(maxsize=cache.CAPACITY)
+def _stored_limits(given: tuple[Any, ...], x64: bool) -> Limits:
+    return jax.device_put(check_limits(*given))
+
+
+def compiled(driver: Driver, fun: Any, options: Options, *extra: Hashable) -> xla.Jitted:
     """`driver` as a jitted function of ``(x0, wrapped args, limits)``, the same one each time."""
-    if not callable(fun):
-        raise TypeError(f"fun must be a function of x, not {type(fun).__name__}. Pass f, not f(x).")
-    # The functions are taken out of the options, so that the cache does not keep them alive.
-    method = options.method
-    rule, settings = method, None
-    if isinstance(method, Method):
-        rule, settings = method.rule, (method.restart, method.memory, method.constants)
-    parts = {
-        "method": rule,
-        "jac": options.jac,
-        "precondition": options.precondition,
-        "callback": options.callback,
-    }
+    settings, functions = None, {}
+    if not _PLAIN.issuperset(map(type, options)):
+        options, settings, functions = _take_apart(options)
+    key = (driver, options, settings, extra, *functions)
+    members = (fun, *functions.values())
+    found: xla.Jitted | None = cache.find(members, key)
+    if found is None:
+        if not callable(fun):
+            raise TypeError(f"fun must be a function, not {type(fun).__name__}. Pass f, not f(x).")
+        make = functools.partial(_compile, driver, options, settings, list(functions), extra)
+        found = cache.store(members, key, make)
+    return found
+
+
+def _take_apart(options: Options) -> tuple[Options, Any, dict[str, Any]]:
+    """The options less their functions, which the cache must not keep alive; a method's settings."""
+    method = check(options).method
+    settings = (method.restart, method.memory, method.constants)
+    parts = {name: getattr(options, name) for name in ("jac", "precondition", "callback")}
+    parts["method"] = method.rule
     functions = {name: part for name, part in parts.items() if callable(part)}
-    rest = options._replace(**parts | dict.fromkeys(functions))
-    key = (driver, rest, settings, extra, *functions)
-    try:
-        hash(key)
-    except TypeError:
-        check(options)
-        raise TypeError(f"The constants of {method!r} must be plain numbers, not arrays.") from None
-    make = functools.partial(_compile, driver, rest, settings, list(functions), extra)
-    return cache.lookup([fun, *functions.values()], key, make)
+    return options._replace(**parts | dict.fromkeys(functions)), settings, functions
 
 
 def _compile(
@@ -93,7 +101,7 @@ def _compile(
     names: list[str],
     extra: tuple[Hashable, ...],
     getters: list[cache.Getter],
-) -> Callable[..., Any]:
+) -> xla.Jitted:
     def restore() -> tuple[Any, Options]:
         fun, *functions = (get() for get in getters)
         options = rest._replace(**dict(zip(names, functions, strict=True)))
@@ -107,4 +115,4 @@ def _compile(
         return driver(*restore(), x0, unwrap_args(args), limits, *extra)
 
     restore()  # so that bad options raise here, and are not cached
-    return jax.jit(solve)
+    return xla.Jitted(solve)

@@ -185,7 +185,9 @@ def _noise(plan: Plan, value: Array, found: Array) -> Array:
 def _leap(plan: Plan, control: Control, reading: Reading) -> tuple[Array, Array]:
     """The step to the line's minimum as a multiple of the trial's, and whether to go by it."""
     search, pp = control.search, control.line.pp
-    r, trusted = leap.ratio(search.origin, Sample(search.step, reading.fun, reading.gd), search.noise)
+    r, trusted = leap.ratio(
+        search.origin, Sample(search.step, reading.fun, reading.gd), search.noise
+    )
     # The gradient there is a difference, and is worthless if nearly all of it cancels.
     remains = leap.squared_norm(r, reading.gg, reading.gp, pp)
     return r, trusted & reading.is_finite & (remains > plan.eps**0.5 * jnp.maximum(reading.gg, pp))

@@ -21,6 +21,7 @@ from jaxcg.linesearch import LineSearch
 from jaxcg.tree import Vector
 
 UNLIMITED = 2**31 - 2  # counts are int32
+_BY_SIZE = -(2**31)  # stands for the default of maxiter until the size is known
 
 
 class Iterate(NamedTuple):
@@ -76,12 +77,17 @@ def check(options: Options) -> Options:
 
 
 def check_limits(gtol: Any, ftarget: Any, maxiter: Any, maxfev: Any) -> Limits:
-    """The thresholds, checked unless they are traced. None stays None."""
+    """The thresholds, checked unless they are traced.
+
+    A limit that is not given becomes a number too, so that giving it later compiles nothing.
+    """
+    if maxiter is None and maxfev is not None:
+        maxiter = UNLIMITED
     return Limits(
         _threshold("gtol", gtol, 0.0),
-        _threshold("ftarget", ftarget, -math.inf),
-        _count("maxiter", maxiter, 0),
-        _count("maxfev", maxfev, 1),
+        -math.inf if ftarget is None else _threshold("ftarget", ftarget, -math.inf),
+        _BY_SIZE if maxiter is None else _count("maxiter", maxiter, 0),
+        UNLIMITED if maxfev is None else _count("maxfev", maxfev, 1),
     )
 
 
@@ -106,19 +112,14 @@ def _count(name: str, value: Any, least: int) -> Any:
 
 
 def fill_limits(limits: Limits, x: Vector) -> Limits:
-    """The thresholds as arrays of the working dtypes, with defaults for those not given."""
+    """Checked thresholds as arrays of the working dtypes."""
     gtol, ftarget, maxiter, maxfev = limits
-    if maxiter is None:
-        # SciPy's 200 n, but generous for small n, and finite in practice for large n.
-        default = min(max(200 * tree.size(x), 10_000), 100_000)
-        maxiter = default if maxfev is None else UNLIMITED
     real = functools.partial(jnp.asarray, dtype=tree.dtype(x))
-    return Limits(
-        None if gtol is None else real(gtol),
-        real(-math.inf if ftarget is None else ftarget),
-        jnp.asarray(maxiter, jnp.int32),
-        jnp.asarray(UNLIMITED if maxfev is None else maxfev, jnp.int32),
-    )
+    # SciPy's 200 n, but generous for small n, and finite in practice for large n.
+    by_size = min(max(200 * tree.size(x), 10_000), 100_000)
+    maxiter, maxfev = jnp.asarray(maxiter, jnp.int32), jnp.asarray(maxfev, jnp.int32)
+    maxiter = jnp.where(maxiter == _BY_SIZE, by_size, maxiter)
+    return Limits(None if gtol is None else real(gtol), real(ftarget), maxiter, maxfev)
 
 
 def make_plan(

@@ -46,22 +46,24 @@ def advance(plan: Plan, limits: Limits, state: State, trial: Point, reading: Rea
     point = tree.where(outcome.arrived, trial, state.point)
 
     last_x, p = origin(state)
-    x, g = point.x, point.jac
+    x, g, d = point.x, point.jac, state.d
     if plan.leaps:
         # What is not wanted may be NaN, so these are selections, not sums with a zero weight.
         x = tree.add(trial.x, outcome.beyond * scalars.search.step, state.d)
         g = tree.add(trial.jac, outcome.beyond, tree.subtract(trial.jac, p))
         x, g = tree.where(outcome.leaps, (x, g), (trial.x, trial.jac))
         x, g = tree.where(outcome.arrived, (x, g), (last_x, p))
+        # Once x is stored, the old direction can be overwritten without a copy.
+        x, d = lax.optimization_barrier((x, d))
 
-    move = Move(g, p, state.d, outcome.products, outcome.moved, outcome.forget)
+    move = Move(g, p, d, outcome.products, outcome.moved, outcome.forget)
     precondition = plan.precondition and functools.partial(plan.precondition, x)
-    d, heading, memory = plan.engine.update(state.memory, move, precondition)
-    length = None if precondition is None else jnp.sqrt(tree.dot(d, d))
+    new_d, heading, memory = plan.engine.update(state.memory, move, precondition)
+    length = None if precondition is None else jnp.sqrt(tree.dot(new_d, new_d))
     return State(
         point=point,
         origin=(x, g) if plan.leaps else None,
-        d=tree.where(outcome.arrived, d, state.d),
+        d=tree.where(outcome.arrived, new_d, d),
         memory=memory,
         control=control.launch(plan, scalars, outcome, heading, length),
     )

@@ -1,5 +1,7 @@
 """The default method's choice of how much curvature to store."""
 
+import jax
+
 from jaxcg import tree
 from jaxcg.directions.classical import dk
 from jaxcg.directions.conjugate import Conjugate
@@ -10,15 +12,54 @@ from jaxcg.linesearch import LineSearch, StrongWolfe, Wolfe
 from jaxcg.tree import Vector
 
 
+# Costs are in the units of `core.cost`. One stored pair costs about 5 n an iteration, and the dense
+# matrix about 2 n^2. The matrix often saves two evaluations in three, and a few pairs one in four.
+
+# Up to this size the matrix costs no more than the rest of an iteration.
+ALWAYS_DENSE = 128
+# Up to this size the pairs stay in the cache, and a few are always worth having.
+SMALL = 2048
+# The fewest and the most pairs, and the cost of the objective, over n, that earns each one.
+SMALL_PAIRS, SMALL_PRICE = (5, 40), 15
+LARGE_PAIRS, LARGE_PRICE = (3, 30), 50
+# Above SMALL, an objective that costs less than this many times n gets plain CG.
+CHEAP = 100
+# The most that is stored unasked. At n = 1e7 in float64 not one pair fits.
+MAX_BYTES = 2**27
+
+# Stored curvature makes the first trial a good step, and needs only that the slope has risen.
+STORED_SEARCH = Wolfe(1e-4, 0.9)
+# Plain CG needs steps nearer the minimum, where it cannot interpolate one.
+PLAIN_SEARCH = StrongWolfe(1e-4, 0.3)
+# It restarts when |g'p| >= g'g. Powell's 0.2 restarts too often on slightly nonlinear problems.
+OVERLAP = 1.0
+
+
+def default_memory(n: int, cost: float, itemsize: int) -> int:
+    """How many steps to store for n variables and an objective of this cost. n stands for all."""
+    if n <= ALWAYS_DENSE or (n <= SMALL and n * n <= cost):
+        return n
+    if n > SMALL and cost < CHEAP * n:
+        return 0
+    (fewest, most), price = (SMALL_PAIRS, SMALL_PRICE) if n <= SMALL else (LARGE_PAIRS, LARGE_PRICE)
+    pairs = min(max(int(min(cost / (price * n), most)), fewest), MAX_BYTES // (2 * n * itemsize))
+    return pairs if pairs >= fewest else 0
+
+
 def choose(
     x: Vector, cost: float, memory: int | None, restart: int | str | None, preconditioned: bool
 ) -> tuple[Engine, LineSearch]:
     """The engine and its line search for vectors like `x` and an objective of this `cost`."""
     n = tree.size(x)
+    if restart is not None:
+        return Conjugate(dk, restart, aim=1.0), PLAIN_SEARCH
     if memory is None:
-        memory = 0 if restart else n if n <= 200 else 10 if cost > 100 * n else 0
+        memory = default_memory(n, cost, tree.dtype(x).itemsize)
     if memory == 0:
-        return Conjugate(dk, restart, aim=1.0), StrongWolfe(1e-4, 0.3)
-    if memory >= n and getattr(x, "ndim", 0) == 1 and not preconditioned:
-        return Dense(), Wolfe(1e-4, 0.9)
-    return Limited(memory), Wolfe(1e-4, 0.9)
+        return Conjugate(dk, "powell", OVERLAP, aim=1.0), PLAIN_SEARCH
+    if memory < n:
+        return Limited(memory), STORED_SEARCH
+    # The matrix needs x as one array, and cannot start from a preconditioner that is a function.
+    if isinstance(x, jax.Array) and not preconditioned:
+        return Dense(), STORED_SEARCH
+    return Limited(min(memory, SMALL_PAIRS[1])), STORED_SEARCH

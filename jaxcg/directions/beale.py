@@ -77,10 +77,14 @@ class Beale:
             fell_back=move.moved & ~by_policy & ~continued,
         )
         cycle = jnp.where(move.moved | move.forget, 0, memory.cycle)
-        return d, heading, Memory(
-            plain=conjugate.remember(memory.plain, move, z, p, continued),
-            d=tree.where(stores, move.d, memory.d),
-            y=tree.where(stores, tree.subtract(move.g, move.p), memory.y),
-            dy=jnp.where(stores, p.dy, memory.dy),
-            cycle=jnp.where(stores, 1, jnp.where(continued, memory.cycle + 1, cycle)),
+        return (
+            d,
+            heading,
+            Memory(
+                plain=conjugate.remember(memory.plain, move, z, p, continued),
+                d=tree.where(stores, move.d, memory.d),
+                y=tree.where(stores, tree.subtract(move.g, move.p), memory.y),
+                dy=jnp.where(stores, p.dy, memory.dy),
+                cycle=jnp.where(stores, 1, jnp.where(continued, memory.cycle + 1, cycle)),
+            ),
         )

@@ -12,11 +12,10 @@ from jaxcg.directions.engine import Heading, Move, Preconditioner
 from jaxcg.directions.products import Direction, Products, Rule, complete
 from jaxcg.tree import Vector
 
-import os
-
-E = lambda k, d: float(os.environ.get(k, d))
 # Powell (1977) restarts when successive gradients overlap by this much: |g'p| >= 0.2 g'g.
 POWELL_OVERLAP = 0.2
+# A first trial is accepted if it cuts the slope to this fraction: conjugacy needs good steps.
+AIM = 0.1
 
 
 class Memory(NamedTuple):
@@ -28,19 +27,22 @@ class Memory(NamedTuple):
 
 
 def coefficients(rule: Rule, products: Products) -> Direction:
-    """Call a rule, check what it returns, and cast that to the working dtype."""
+    """Call a rule, check what it returns, and cast its arrays to the working dtype."""
     direction = rule(products)
     if not isinstance(direction, Direction) or any(jnp.ndim(c) for c in direction):
         raise TypeError(
             "A rule must return jaxcg.Direction(beta=..., theta=..., spectral=...) with scalar "
             f"coefficients, but this one returned {direction!r}."
         )
-    return Direction._make(jnp.asarray(c, products.gg.dtype) for c in direction)
+    dtype = products.gg.dtype
+    return Direction._make(
+        c if type(c) in (int, float) else jnp.asarray(c, dtype) for c in direction
+    )
 
 
 def slope_and_length(c: Direction, p: Products) -> tuple[Array, Array, Array]:
     """g'd and d'd of the new direction, from the products at hand, and whether it goes downhill."""
-    spectral, beta, theta = (jnp.asarray(v) for v in (c.spectral, c.beta, c.theta))
+    spectral, beta, theta = (jnp.asarray(v, p.gg.dtype) for v in (c.spectral, c.beta, c.theta))
     terms = (-spectral * p.gg, beta * p.gd, theta * p.gy)
     slope = terms[0] + terms[1] + terms[2]
     along_d = -spectral * p.gd + beta * p.dd + theta * p.dy
@@ -52,20 +54,10 @@ def slope_and_length(c: Direction, p: Products) -> tuple[Array, Array, Array]:
 
 
 def first_step(p: Products, slope: Array, dd: Array) -> Array:
-    """The step to the minimum if the new line is like the last."""
+    """Between the last line's best step, and the best if the new line has the same curvature."""
     exact = p.step * jnp.where(p.dy > 0, -p.pd / p.dy, 1)
-    same_decrease = exact * (p.pd / slope)
     same_curvature = exact * (slope / p.pd) * (p.dd / dd)
-    m = E("FS", 5)
-    return (
-        E("FK", 1)
-        * {
-            0: jnp.sqrt(same_decrease) * jnp.sqrt(same_curvature),
-            1: same_decrease,
-            2: same_curvature,
-            3: exact, 5: jnp.sqrt(exact)*jnp.sqrt(same_curvature),
-        }[m]
-    )
+    return jnp.sqrt(exact) * jnp.sqrt(same_curvature)
 
 
 def precondition_move(
@@ -98,7 +90,8 @@ class Conjugate:
 
     rule: Rule
     restart: int | str | None = None
-    aim: float = E("AIM", 0.1)
+    overlap: float = POWELL_OVERLAP
+    aim: float = AIM
 
     def init(self, x: Vector, preconditioned: bool) -> Memory:
         age = jnp.zeros((), jnp.int32)
@@ -109,7 +102,7 @@ class Conjugate:
     def restart_is_due(self, age: Array, p: Products) -> Array:
         """Whether the restart policy asks for -g."""
         if self.restart == "powell":
-            return jnp.abs(p.gp) >= POWELL_OVERLAP * p.gg
+            return jnp.abs(p.gp) >= self.overlap * p.gg
         return jnp.asarray(isinstance(self.restart, int) and age + 1 >= self.restart)
 
     def update(
@@ -120,7 +113,10 @@ class Conjugate:
         continued, heading = self._guard(c, p, move.moved, memory.age)
 
         def combine(z: Array, last_z: Array, d: Array) -> Array:
-            return jnp.where(continued, c.beta * d - c.spectral * z + c.theta * (z - last_z), -z)
+            d = c.beta * d - c.spectral * z
+            if isinstance(c.theta, Array) or c.theta:  # two terms need not read the last gradient
+                d += c.theta * (z - last_z)
+            return jnp.where(continued, d, -z)
 
         d = jax.tree.map(combine, z, last_z, move.d)
         return d, heading, remember(memory, move, z, p, continued)

@@ -55,5 +55,7 @@ class Engine(Protocol):
     def init(self, x: Vector, preconditioned: bool) -> Any:
         """The memory, as a pytree, for vectors like `x`. The first move forgets."""
 
-    def update(self, memory: Any, move: Move, precondition: Preconditioner) -> tuple[Vector, Heading, Any]:
+    def update(
+        self, memory: Any, move: Move, precondition: Preconditioner
+    ) -> tuple[Vector, Heading, Any]:
         """The next direction, its scalars and the new memory."""

@@ -6,7 +6,7 @@ import functools
 import inspect
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from jaxcg.directions import auto
@@ -104,6 +104,8 @@ class Method:
             if key not in names and not takes_any:
                 known = f"Its constants are: {', '.join(names)}." if names else "It has none."
                 raise ValueError(f"{self.name!r} has no constant {key!r}. {known}")
+            if not isinstance(value, Hashable):
+                raise TypeError(f"{key} must be a plain number, not {type(value).__name__}.")
             allowed, wording = _RANGES.get(key, _ANY_OTHER)
             if isinstance(self.rule, str) and not allowed(value):
                 raise ValueError(f"{key} of {self.name!r} must be {wording}, not {value!r}.")

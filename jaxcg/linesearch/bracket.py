@@ -172,7 +172,9 @@ def _next_step(search: Search, trial: Sample, too_long: Array, low: Sample, high
     slow &= width > (search.high.step - search.low.step) / 2
     margin = jnp.where(slow, SLOW_MARGIN, MARGIN).astype(width.dtype)
     # Without a model, back off faster and faster to the origin, or bisect the exponent.
-    blind = jnp.where(low.step > 0, 1 / (1 + jnp.sqrt(high.step / low.step)), BACK_OFF * GROWTH / growth)
+    blind = jnp.where(
+        low.step > 0, 1 / (1 + jnp.sqrt(high.step / low.step)), BACK_OFF * GROWTH / growth
+    )
     modelled = jnp.isfinite(high.value) & jnp.isfinite(high.slope) & (fraction <= 1)
     within = jnp.where(modelled, jnp.clip(fraction, margin, 1 - margin), blind)
     return near.step + width * jnp.where(bracketed, within, beyond)

@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxcg.linesearch.interpolate import Sample, change, trapezoid
 
-import os
-
-E = lambda k, d: float(os.environ.get(k, d))
 # The minimum may lie between these multiples of the trial step.
-NEAREST, FARTHEST = 0.5, E("FAR", 4.0)
+NEAREST, FARTHEST = 0.5, 4.0
 # The error allowed in the slope at the minimum, as a fraction of the slope at the origin.
-TOLERANCE = E("TOL", 0.03)
+TOLERANCE = 0.03
+# That error is reckoned as if the minimum were at least this fraction of the step from the trial,
+# since the slope says nothing of the gradient's error across the line.
+LEAST_REACH = 0.5
 
 
 def squared_norm(r: Array, gg: Array, gp: Array, pp: Array) -> Array:
@@ -29,5 +29,5 @@ def ratio(origin: Sample, trial: Sample, noise: Array) -> tuple[Array, Array]:
     r = origin.slope / (origin.slope - trial.slope)
     # A cubic term would show as this defect, and put the slope at r off by `error`.
     defect = change(origin, trial, noise) - trapezoid(origin, trial)
-    error = 6 * jnp.abs(defect / trial.step) * r * jnp.maximum(jnp.abs(r - 1), E("FLOOR", 0.5))
+    error = 6 * jnp.abs(defect / trial.step) * r * jnp.maximum(jnp.abs(r - 1), LEAST_REACH)
     return r, (r > NEAREST) & (r < FARTHEST) & (error <= -TOLERANCE * origin.slope)

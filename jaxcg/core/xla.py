@@ -1,0 +1,150 @@
+"""`jax.jit`, with settings for XLA's CPU backend chosen from the traced program.
+
+That backend runs a loop as a list of kernels, about one for each value that is computed, and hands
+the larger ones to a thread pool. For a small problem their dispatch, not their arithmetic, is most
+of the time. It can instead compile the loop as a single kernel, which is several times as fast.
+
+JAX takes compiler settings only for an outermost call, so under a transformation, and on any other
+device, this is `jax.jit` and nothing more. The settings change rounding at most.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+from jax.experimental.scheduling_groups import xla_metadata_call
+from jax.extend import core
+
+from jaxcg import tree
+from jaxcg.core import cost
+
+# JAX 0.10 has an older code generator for single kernels, which needs scatters expanded for it.
+_OLD_GENERATOR = jax.__version_info__ < (0, 11)
+
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # ignored by a CPU that has none
+_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a single kernel cannot call it
+_EXPAND = {"xla_cpu_use_fusion_emitters": False} if _OLD_GENERATOR else {}
+
+# Beyond these sizes a second thread, or the library's matrix product, gains more than is lost.
+MAX_ENTRIES = 2**17  # of a computed array
+MAX_MATRIX_ENTRIES = 2**20  # of a matrix that multiplies a vector
+MAX_MULTIPLICATIONS = 2**13  # in a product of two matrices
+# The time to optimise a kernel grows faster than its length.
+MAX_EQUATIONS = 4000
+# The library sums a long array so much faster that it wins unless the rest costs this much more.
+LONG_SUM_WEIGHT = 25
+
+# What a single kernel can do. All else, such as a sort, an FFT or a call to the host, it cannot.
+_SUPPORTED = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
+    ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cumsum
+    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc
+    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt
+    lt_to max min mul ne neg not one_minus_square optimization_barrier or pad platform_index pow
+    reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev
+    round rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+_DTYPES = frozenset(["bool", "int8", "int32", "int64", "uint8", "uint32", "float32", "float64"])
+
+with jax.ensure_compile_time_eval():
+    _OUTERMOST = core.get_opaque_trace_state()
+
+
+def is_outermost() -> bool:
+    """Whether no JAX transformation is under way."""
+    return bool(core.get_opaque_trace_state() == _OUTERMOST)
+
+
+class Jitted:
+    """A compiled function of pytrees of arrays."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.plain = jax.jit(function)
+        self._tuned: dict[Hashable, Callable[..., Any]] = {}
+        self._several_devices = jax.device_count() > 1
+
+    def __call__(self, *args: Any) -> Any:
+        if not is_outermost():
+            return self.plain(*args)
+        leaves, structure = jax.tree_util.tree_flatten(args)
+        key = (structure, *[getattr(leaf, "aval", None) or _type(leaf) for leaf in leaves])
+        if self._several_devices and _is_spread(leaves):
+            return self.plain(*args)
+        tuned = self._tuned.get(key)
+        return self._first_call(key, args) if tuned is None else tuned(*args)
+
+    def _first_call(self, key: Hashable, args: tuple[Any, ...]) -> Any:
+        tuned = self.plain
+        if jax.default_backend() == "cpu" and not jax.config.jax_disable_jit:
+            tuned = _tune(self.plain, self.plain.trace(*args).jaxpr)
+        try:
+            outputs = tuned(*args)
+        except jax.errors.JaxRuntimeError as error:
+            # This version of XLA lacks a setting, or cannot do some operation in a single kernel.
+            if not str(error).startswith(("INVALID_ARGUMENT", "UNIMPLEMENTED")):
+                raise
+            tuned = self.plain
+            outputs = tuned(*args)
+        self._tuned[key] = tuned
+        return outputs
+
+
+def _type(leaf: Any) -> Hashable:
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf)
+
+
+def _is_spread(leaves: list[Any]) -> bool:
+    return not jax.sharding.get_abstract_mesh().empty or any(map(_on_several_devices, leaves))
+
+
+def _on_several_devices(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
+
+
+def _tune(plain: Callable[..., Any], program: core.ClosedJaxpr) -> Callable[..., Any]:
+    def solve(*args: Any) -> Any:
+        return plain(*args)
+
+    def solve_in_one_kernel(*args: Any) -> Any:
+        # JAX 0.10 aborts on a kernel with an operand that it never uses, so all are passed through.
+        hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
+        return xla_metadata_call(lambda *args: (plain(*args), args), **hints)(*args)[0]
+
+    if _suits_one_kernel(program):
+        return jax.jit(solve_in_one_kernel, compiler_options=_WIDE_VECTORS | _NO_LIBRARY | _EXPAND)
+    return jax.jit(solve, compiler_options=_WIDE_VECTORS)
+
+
+def _suits_one_kernel(program: core.ClosedJaxpr) -> bool:
+    equations = list(cost.equations(program.jaxpr))
+    if len(equations) > MAX_EQUATIONS or any(map(_on_several_devices, program.consts)):
+        return False
+    if not all(_fits(equation) for equation, _ in equations):
+        return False
+    long_sums = sum(
+        repeats * equation.invars[0].aval.size
+        for equation, repeats in equations
+        if equation.primitive.name == "reduce_sum"
+        and equation.invars[0].aval.size > tree.SHORT * equation.outvars[0].aval.size
+    )
+    return _OLD_GENERATOR or LONG_SUM_WEIGHT * long_sums <= cost.estimate(program.jaxpr)
+
+
+def _fits(equation: Any) -> bool:
+    name = equation.primitive.name
+    operands, results = ([v.aval for v in part] for part in (equation.invars, equation.outvars))
+    if name not in _SUPPORTED or any(str(a.dtype) not in _DTYPES for a in operands + results):
+        return False
+    if name == "dot_general":
+        (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+        shared = math.prod(operands[0].shape[axis] for axis in (*contracted, *batch))
+        rows, columns = (operand.size // max(shared, 1) for operand in operands)
+        limit = MAX_MATRIX_ENTRIES if min(rows, columns) <= 1 else MAX_MULTIPLICATIONS
+        return bool(rows * shared * columns <= limit)
+    # Loops and in-place updates may hold larger arrays: they compute only parts of them.
+    passes_on = name in ("jit", "while", "scan", "cond", "dynamic_update_slice", "scatter")
+    return passes_on or all(result.size <= MAX_ENTRIES for result in results)
