@@ -152,10 +152,10 @@ def _solve_all(
     for group in groups.values():
         compiled = _Compiled(group[0], rules)
         for problem in group:
-            for label, entrant in entrants.items():
-                if (problem.number, label) not in done:
-                    bar.set_postfix_str(f"row {problem.number} {problem.name}", refresh=False)
-                    yield compiled.record(problem, label, entrant)
+            if labels := [label for label in entrants if (problem.number, label) not in done]:
+                bar.set_postfix_str(f"row {problem.number} {problem.name}")
+            for label in labels:
+                yield compiled.record(problem, label, entrants[label])
 
 
 class _Compiled:

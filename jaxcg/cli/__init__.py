@@ -2,6 +2,8 @@
 
 import difflib
 import importlib
+import os
+import sys
 from typing import Any
 
 import click
@@ -25,6 +27,8 @@ COMMANDS: list[str] = [
 # What the library raises for bad input. Anything else is a fault of ours and keeps its traceback.
 INPUT_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
+INTERRUPTED = 130  # the exit code that shells give to Ctrl-C
+
 
 class _Commands(click.Group):
     """Imports a command when it is asked for, and turns bad input into a one-line error."""
@@ -45,6 +49,11 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
             raise
+        except KeyboardInterrupt as interrupt:
+            click.echo(f"Stopped. {interrupt}".strip(), err=True)
+            if sys.stderr is sys.__stderr__:  # a process of its own, not a notebook or a test
+                os._exit(INTERRUPTED)  # an ordinary exit would wait for the compiled loop to end
+            ctx.exit(INTERRUPTED)
         except Exception as error:
             place = place_in_user_file(error)
             if ctx.params["traceback"] or not (place or isinstance(error, INPUT_ERRORS)):

@@ -21,7 +21,6 @@ from jaxcg.cli import options
 from jaxcg.cli.loading import is_file_reference, load_file
 from jaxcg.cli.output import echo_json, json_option
 
-INTERRUPTED = 130  # the exit code that shells give to Ctrl-C
 FILE = click.Path(dir_okay=False, path_type=Path)
 
 
@@ -65,21 +64,21 @@ def command(
     jaxcg bench ttrmil
     jaxcg bench fmsd -m fmsd,hz -m rules.py:mine --rows 20-31 -o mine.jsonl
     """
+    if cache:
+        _keep_compiled_code()
     chosen = labelled(_parse_methods(methods)) or None
     numbers = None if rows is None else _parse_rows(rows)
     loaded = _load_suite(suite)
     output = output or Path(re.sub(r"[^\w+-]", "_", loaded.name) + ".jsonl")
     if csv:
         options.require_apart(csv, [output])
-    if cache:
-        _keep_compiled_code()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: click.echo(f"Warning: {message}", err=True)
             results = bench.run(loaded, chosen, rows=numbers, path=output, **settings)
     except KeyboardInterrupt:
-        click.echo(f"Stopped. {output} has the finished rows; the same command resumes.", err=True)
-        raise click.exceptions.Exit(INTERRUPTED) from None
+        advice = f"{output} has the finished rows; the same command resumes."
+        raise KeyboardInterrupt(advice) from None
     if csv:
         results.to_csv(csv)
     if errors := [record for record in results.records if record.error]:

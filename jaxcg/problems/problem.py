@@ -41,7 +41,8 @@ class Problem:
     @property
     def x0(self) -> jax.Array:
         """The starting point, made on each access so that a suite holds no vectors."""
-        return jnp.asarray(np.asarray(self.start() if callable(self.start) else self.start, float))
+        start = self.start() if callable(self.start) else self.start
+        return jax.device_put(np.asarray(start, float))  # jnp.asarray would compile for each size
 
     def perturbed(self, scale: float, *, seed: int = 0) -> "Problem":
         """This problem with each x0[i] moved at random by up to ``scale * max(1, abs(x0[i]))``.
