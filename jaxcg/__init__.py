@@ -8,6 +8,7 @@ from jaxcg.core.status import Status
 from jaxcg.directions import Direction, Method, Products
 from jaxcg.linesearch import ApproximateWolfe, Armijo, Exact, StrongWolfe, Wolfe
 from jaxcg.solve import minimize
+from jaxcg.sweep import multistart
 
 __version__ = "0.1.0"
 
@@ -23,6 +24,7 @@ __all__ = [
     "StrongWolfe",
     "Wolfe",
     "minimize",
+    "multistart",
 ]
 
 # These load on first use, which keeps `import jaxcg` light.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcg import implicit, tree
-from jaxcg.core import call, history, loop, result
+from jaxcg.core import call, history, loop
 from jaxcg.core.options import Iterate, Options
 from jaxcg.core.problem import Problem, prepare
 from jaxcg.core.progress import Bar
@@ -88,20 +88,19 @@ def _solve(
     fun: Callable[..., Any], options: Options, x0: Any, args: tuple[Any, ...], limits: Limits
 ) -> Result:
     problem = prepare(fun, options, x0, args, limits)
-    return implicit.attach(problem, implicit.opaque(lambda: _run(problem, options)))
+    return implicit.attach(problem, implicit.opaque(lambda: _run(problem)))
 
 
-def _run(problem: Problem, options: Options) -> Result:
-    plan, limits, space = problem.plan, problem.limits, problem.space
-    bar = Bar() if options.progress else None
+def _run(problem: Problem) -> Result:
+    plan, limits = problem.plan, problem.limits
+    bar = Bar() if problem.options.progress else None
 
     def observe(rows: history.History | None, before: State, after: State) -> Any:
         if bar is not None:
             bar.observe(before, after)
         return rows and history.record(rows, before, after)
 
-    state = problem.init()
-    rows = history.init(state, options.history) if options.history else None
+    state, rows = problem.begin()
     # The default method accepts most first trials, and on a small problem nothing is saved.
     nested = plan.precondition is not None or (
         not plan.leaps and tree.size(problem.x0) > JOIN_LIMIT
@@ -109,6 +108,4 @@ def _run(problem: Problem, options: Options) -> Result:
     state, rows = loop.run(
         plan, limits, problem.evaluate, state, nested=nested, observe=observe, notes=rows
     )
-    outcome = result.from_state(plan, limits, space, state)
-    outcome.history = rows and history.finish(rows, state, outcome.grad_norm, space)
-    return outcome
+    return problem.finish(state, rows)

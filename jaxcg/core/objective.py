@@ -1,6 +1,7 @@
 """The user's objective, traced once and checked."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ class Point(NamedTuple):
 class Objective:
     """Value and gradient as a pure function of the packed x and of `data`.
 
-    `data` is the list of all other arrays that it reads, whether from `args` or from a closure.
+    `data` is the list of all other arrays that it reads: those it closes over, then those of `args`.
     """
 
     jaxpr: core.Jaxpr
@@ -35,10 +36,13 @@ class Objective:
     eps: float  # the rounding unit of the narrowest variable, or of the value
 
     def __call__(self, x: Vector, data: list[Any]) -> Point:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, data, *jax.tree.leaves(x))
+        closed = len(self.jaxpr.constvars)
+        outputs = jax.core.eval_jaxpr(
+            self.jaxpr, data[:closed], *data[closed:], *jax.tree.leaves(x)
+        )
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)._replace(x=x)
 
-    @property
+    @functools.cached_property
     def cost(self) -> float:
         """An estimate of the work in one evaluation."""
         return cost.estimate(self.jaxpr)
@@ -64,16 +68,16 @@ def trace(
             epsilons.append(float(jnp.finfo(value.dtype).eps))
         return value.astype(space.dtype), aux
 
-    def evaluate(vector: Vector) -> Point:
-        point = space.unpack(vector)
+    def evaluate(stand_ins: list[Array], vector: Vector) -> Point:
+        point, given = space.unpack(vector), with_arrays(args, stand_ins)
         if not jac:
-            (value, aux), grad = jax.value_and_grad(lambda u: scalar(fun(u, *args)), has_aux=True)(
+            (value, aux), grad = jax.value_and_grad(lambda u: scalar(fun(u, *given)), has_aux=True)(
                 point
             )
         else:
-            returned = fun(point, *args)
+            returned = fun(point, *given)
             if callable(jac):
-                grad = jac(point, *args)
+                grad = jac(point, *given)
             else:
                 returned, grad = _pair(returned, "jac=True", "(value, grad)")
             if isinstance(point, jax.Array) and isinstance(grad, list | tuple):
@@ -83,7 +87,7 @@ def trace(
         return Point(None, value, space.pack(grad, conjugate=True), aux)
 
     try:
-        closed, shapes = jax.make_jaxpr(evaluate, return_shape=True)(x)
+        closed, shapes = jax.make_jaxpr(evaluate, return_shape=True)(arrays(args), x)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "The objective asks for the concrete value of x or of a number in args: it calls NumPy, "
@@ -92,7 +96,22 @@ def trace(
             "For a NumPy objective use scipy.optimize.minimize(..., method=jaxcg.as_scipy())."
         ) from error
     jaxpr, data = separate(closed)
-    return Objective(jaxpr, shapes, max(epsilons)), data
+    return Objective(jaxpr, shapes, max(epsilons)), data + arrays(args)
+
+
+def arrays(args: tuple[Any, ...]) -> list[Array]:
+    """The leaves of `args` that are arrays."""
+    return list(filter(_is_array, jax.tree.leaves(args)))
+
+
+def with_arrays(args: tuple[Any, ...], others: list[Array]) -> tuple[Any, ...]:
+    """`args` with `others` in place of its arrays."""
+    supply = iter(others)
+    return jax.tree.map(lambda leaf: next(supply) if _is_array(leaf) else leaf, args)
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array)
 
 
 def separate(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:

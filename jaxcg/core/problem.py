@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import objective, state
+from jaxcg.core import history, objective, result, state
+from jaxcg.core.history import History
 from jaxcg.core.objective import Objective, Point
 from jaxcg.core.options import Options, fill_limits, make_plan
+from jaxcg.core.result import Result
 from jaxcg.core.space import Space, as_inexact
 from jaxcg.core.state import Plan, State
 from jaxcg.core.stopping import Limits
@@ -24,6 +26,7 @@ class Problem(NamedTuple):
     data: list[Any]
     plan: Plan
     limits: Limits
+    options: Options
 
     def evaluate(self, x: Vector) -> Point:
         """The objective at `x`."""
@@ -33,6 +36,23 @@ class Problem(NamedTuple):
         """The state before the first evaluation."""
         aux = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), self.objective.shapes.aux)
         return state.init(self.plan, self.x0, aux)
+
+    def begin(self) -> tuple[State, History | None]:
+        """That state, and empty rows for the history if one is wanted."""
+        first, iterations = self.init(), self.options.history
+        return first, history.init(first, iterations) if iterations else None
+
+    def finish(self, last: State, rows: History | None) -> Result:
+        """The result of a state and its history."""
+        outcome = result.from_state(self.plan, self.limits, self.space, last)
+        outcome.history = rows and history.finish(rows, last, outcome.grad_norm, self.space)
+        return outcome
+
+    def with_args(self, args: tuple[Any, ...]) -> "Problem":
+        """The same problem for other `args` of the same shapes, without tracing it again."""
+        traced, arrays = self.objective, objective.arrays(args)
+        plan = make_plan(self.options, self.space, self.x0, args, cost=traced.cost, eps=traced.eps)
+        return self._replace(data=self.data[: len(self.data) - len(arrays)] + arrays, plan=plan)
 
 
 def prepare(
@@ -44,4 +64,4 @@ def prepare(
     x = space.pack(x0)
     traced, data = objective.trace(fun, options.jac, options.has_aux, space, x, args)
     plan = make_plan(options, space, x, args, cost=traced.cost, eps=traced.eps)
-    return Problem(space, x, traced, data, plan, fill_limits(limits, x))
+    return Problem(space, x, traced, data, plan, fill_limits(limits, x), options)

@@ -27,7 +27,7 @@ _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a single kernel ca
 _EXPAND = {"xla_cpu_use_fusion_emitters": False} if _OLD_GENERATOR else {}
 
 # Beyond these sizes a second thread, or the library's matrix product, gains more than is lost.
-MAX_ENTRIES = 2**17  # of a computed array
+MAX_ENTRIES = 2**17  # of an array computed in a loop
 MAX_MATRIX_ENTRIES = 2**20  # of a matrix that multiplies a vector
 MAX_MULTIPLICATIONS = 2**13  # in a product of two matrices
 # The time to optimise a kernel grows faster than its length.
@@ -48,6 +48,8 @@ _SUPPORTED = frozenset(
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
+# These may hold larger arrays, since they compute only parts of them.
+_PASS_ON = frozenset(["jit", "while", "scan", "cond", "dynamic_update_slice", "scatter"])
 _DTYPES = frozenset(["bool", "int8", "int32", "int64", "uint8", "uint32", "float32", "float64"])
 
 with jax.ensure_compile_time_eval():
@@ -70,27 +72,43 @@ class Jitted:
     def __call__(self, *args: Any) -> Any:
         if not is_outermost():
             return self.plain(*args)
-        leaves, structure = jax.tree_util.tree_flatten(args)
-        key = (structure, *[getattr(leaf, "aval", None) or _type(leaf) for leaf in leaves])
-        if self._several_devices and _is_spread(leaves):
-            return self.plain(*args)
+        key = self._signature(args)
         tuned = self._tuned.get(key)
-        return self._first_call(key, args) if tuned is None else tuned(*args)
+        if tuned is None:
+            self._tuned[key], outputs = self._first_use(args, lambda jitted: jitted(*args))
+            return outputs
+        return tuned(*args)
 
-    def _first_call(self, key: Hashable, args: tuple[Any, ...]) -> Any:
-        tuned = self.plain
-        if jax.default_backend() == "cpu" and not jax.config.jax_disable_jit:
+    def executable(self, *args: Any) -> Callable[..., Any]:
+        """The function compiled for such `args` and the present settings, for any thread to call."""
+        key = (
+            "executable",
+            self._signature(args),
+            *(getattr(a, "sharding", None) for a in jax.tree.leaves(args)),
+        )
+        if key not in self._tuned:
+            self._tuned[key] = self._first_use(args, lambda jitted: jitted.lower(*args).compile())[
+                1
+            ]
+        return self._tuned[key]
+
+    def _signature(self, args: tuple[Any, ...]) -> Hashable:
+        leaves, structure = jax.tree_util.tree_flatten(args)
+        types = [getattr(leaf, "aval", None) or _type(leaf) for leaf in leaves]
+        return structure, self._several_devices and _is_spread(leaves), *types
+
+    def _first_use(self, args: tuple[Any, ...], use: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """The best jitted function that XLA accepts, and what `use` makes of it."""
+        on_one_cpu = jax.default_backend() == "cpu" and not _is_spread(jax.tree.leaves(args))
+        if on_one_cpu and not jax.config.jax_disable_jit:
             tuned = _tune(self.plain, self.plain.trace(*args).jaxpr)
-        try:
-            outputs = tuned(*args)
-        except jax.errors.JaxRuntimeError as error:
-            # This version of XLA lacks a setting, or cannot do some operation in a single kernel.
-            if not str(error).startswith(("INVALID_ARGUMENT", "UNIMPLEMENTED")):
-                raise
-            tuned = self.plain
-            outputs = tuned(*args)
-        self._tuned[key] = tuned
-        return outputs
+            try:
+                return tuned, use(tuned)
+            except jax.errors.JaxRuntimeError as error:
+                # This version of XLA lacks a setting, or cannot do some operation in one kernel.
+                if not str(error).startswith(("INVALID_ARGUMENT", "UNIMPLEMENTED")):
+                    raise
+        return self.plain, use(self.plain)
 
 
 def _type(leaf: Any) -> Hashable:
@@ -123,7 +141,7 @@ def _suits_one_kernel(program: core.ClosedJaxpr) -> bool:
     equations = list(cost.equations(program.jaxpr))
     if len(equations) > MAX_EQUATIONS or any(map(_on_several_devices, program.consts)):
         return False
-    if not all(_fits(equation) for equation, _ in equations):
+    if not all(_fits(equation, repeats > 1) for equation, repeats in equations):
         return False
     long_sums = sum(
         repeats * equation.invars[0].aval.size
@@ -134,7 +152,7 @@ def _suits_one_kernel(program: core.ClosedJaxpr) -> bool:
     return _OLD_GENERATOR or LONG_SUM_WEIGHT * long_sums <= cost.estimate(program.jaxpr)
 
 
-def _fits(equation: Any) -> bool:
+def _fits(equation: Any, in_loop: bool) -> bool:
     name = equation.primitive.name
     operands, results = ([v.aval for v in part] for part in (equation.invars, equation.outvars))
     if name not in _SUPPORTED or any(str(a.dtype) not in _DTYPES for a in operands + results):
@@ -145,6 +163,4 @@ def _fits(equation: Any) -> bool:
         rows, columns = (operand.size // max(shared, 1) for operand in operands)
         limit = MAX_MATRIX_ENTRIES if min(rows, columns) <= 1 else MAX_MULTIPLICATIONS
         return bool(rows * shared * columns <= limit)
-    # Loops and in-place updates may hold larger arrays: they compute only parts of them.
-    passes_on = name in ("jit", "while", "scan", "cond", "dynamic_update_slice", "scatter")
-    return passes_on or all(result.size <= MAX_ENTRIES for result in results)
+    return not in_loop or name in _PASS_ON or all(a.size <= MAX_ENTRIES for a in results)
