@@ -49,7 +49,9 @@ def _curve_option(name: str, meaning: str, default: tuple[float, float]) -> Any:
 @_curve_option("amplitude", "amplitudes", paths.AMPLITUDE)
 @_curve_option("frequency", "cycles per unit of time", paths.FREQUENCY)
 @_curve_option("phase", "phases, in radians", paths.PHASE)
-@click.option("--duration", type=click.FloatRange(0, min_open=True), help="[default: 10]")
+@click.option(
+    "--duration", type=click.FloatRange(0, min_open=True), help="Of the curve.  [default: 10]"
+)
 @click.option("--steps", type=click.IntRange(min=1), help="Targets on the curve.  [default: 200]")
 @click.option("--path", metavar="FILE", help="Follow a table with columns x, y and perhaps t.")
 @click.option("--x", metavar="COLUMN", help="In that table, another name or a number.")

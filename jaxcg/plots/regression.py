@@ -48,15 +48,16 @@ def plot_fit(fit: Fit, *, x_label: str = "x", y_label: str = "y") -> Figure:
 def _write(label: Text, name: str, fallback: str) -> None:
     """Write a column's name as it is, in a font that has its letters, or else write `fallback`."""
     name = name[:LABEL_LENGTH]
-    installed = sorted({font.name for font in font_manager.fontManager.ttflist if _regular(font)})
-    for family in [*label.get_fontfamily(), *installed]:
-        path = font_manager.findfont(font_manager.FontProperties(family=[family]))
-        if all(map(font_manager.get_font(path).get_char_index, map(ord, name))):
-            label.set(text=name, fontfamily=family, parse_math=False, usetex=False)
-            return
     label.set_text(fallback)
+    installed = sorted(font.fname for font in font_manager.fontManager.ttflist if _regular(font))
+    for path in [font_manager.findfont(label.get_fontproperties()), *installed]:
+        if all(map(font_manager.get_font(path).get_char_index, map(ord, name))):
+            font = font_manager.FontProperties(fname=path, size=label.get_fontsize())
+            label.set(text=name, fontproperties=font, parse_math=False, usetex=False)
+            return
 
 
 def _regular(font: font_manager.FontEntry) -> bool:
     # Last Resort claims every letter, and draws a box for each.
-    return font.weight in (400, "normal") and not font.name.startswith("Last Resort")
+    upright = font.style == "normal" and font.weight in (400, "normal")
+    return upright and not font.name.startswith("Last Resort")
