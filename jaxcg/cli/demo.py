@@ -39,7 +39,7 @@ def command(method: Any, figure: Path, as_json: bool) -> None:
         lambda x0: jaxcg.minimize(problem.fun, x0, history=MAXITER, **options), problem.x0
     )
     batch, batch_times = _timed(
-        jax.vmap(lambda x0: jaxcg.minimize(himmelblau, x0, **options)), starts
+        jax.jit(jax.vmap(lambda x0: jaxcg.minimize(himmelblau, x0, **options))), starts
     )
     arm, arm_times = _timed(lambda path: robot.track(path, method=method), robot.lissajous())
 
@@ -65,14 +65,15 @@ def command(method: Any, figure: Path, as_json: bool) -> None:
 
 
 def _timed(function: Callable[[Any], Any], argument: Any) -> tuple[Any, dict[str, float]]:
+    """Call twice. What the first call takes longer than the second is compilation."""
     argument = jax.device_put(argument)
     began = time.perf_counter()
-    program = jax.jit(function).lower(argument).compile()
-    jax.block_until_ready(program(argument))  # the first run also loads the program
+    jax.block_until_ready(function(argument))
     compiled = time.perf_counter()
-    result = jax.block_until_ready(program(argument))
+    result = jax.block_until_ready(function(argument))
     run = time.perf_counter() - compiled
-    return jax.device_get(result), {"compile_seconds": compiled - began - run, "run_seconds": run}
+    times = {"compile_seconds": max(compiled - began - run, 0), "run_seconds": run}
+    return jax.device_get(result), times
 
 
 def _task(name: str, solved: Any, counts: Any, times: dict[str, float]) -> dict[str, Any]:

@@ -70,12 +70,17 @@ def measure(solvers: dict[str, Any], targets: jax.Array) -> list[dict[str, Any]]
 def main(paths: int, json_path: Path) -> None:
     """Time the paper's path, then a batch of paths under vmap.
 
-    The peers stop at a gradient of 1e-6. `track` goes further, to a distance of 1e-6.
+    The peers stop at the paper's gradient of 1e-6, and `track` at about the same distance.
     """
     click.echo(environment.summary() + "\n")
     scans: dict[str, Any] = {f"jaxcg {m}": partial(jaxcg_scan, m) for m in ("ttrmil+", "auto")}
     scans["optax L-BFGS"] = optax_scan
-    single = {name: jax.jit(scan) for name, scan in scans.items()} | {"SciPy CG": scipy_loop}
+    single = {
+        "jaxcg ttrmil+": scans["jaxcg ttrmil+"],
+        "jaxcg ttrmil+, inside jax.jit": jax.jit(scans["jaxcg ttrmil+"]),
+        "optax L-BFGS": jax.jit(optax_scan),
+        "SciPy CG": scipy_loop,
+    }
     batched = {name: jax.jit(jax.vmap(scan)) for name, scan in scans.items()}
     batch = jax.vmap(lambda size: robot.lissajous(amplitude=size))(jnp.linspace(0.05, 0.2, paths))
     results = {

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.applications.robot import arm, paths
+from jaxcg.core import xla
 from jaxcg.solve import minimize
 
 TOLERANCE = 1e-5  # what the paper's gradient norm of 1e-6 amounts to on its path
 ROUNDING = 20  # the tolerance is at least this many roundings of the arm's length
-AIM = 0.1  # each solve aims at this share of the tolerance
+AIM = 0.25  # each solve aims at this share of the tolerance
 LEAST_LEVERAGE = 1e-4  # gradient over distance, below which the arm can come no closer
+CACHED_METHODS = 32  # more than there are built-in ones
 BEND = 0.05  # radians; a pose this near to straight or folded flat is bent before a solve
 
 
@@ -89,30 +91,35 @@ def track(
     links = len(lengths)
     if times is not None:
         times = _finite("times", times, (None,), "one time for each target")
-    if targets is None:
-        targets = paths.lissajous(times)
-    targets = _finite("targets", targets, (None, 2), "a row (x, y) for each target")
-    if times is not None and len(times) != len(targets):
+    if targets is not None:
+        targets = _finite("targets", targets, (None, 2), "a row (x, y) for each target")
+    if times is not None and targets is not None and len(times) != len(targets):
         raise ValueError(f"There are {len(targets)} targets and {len(times)} times. Give one each.")
-    if start is None:
-        start = np.where(np.arange(links) > 0, 2 * np.pi / (3 * links), 0.0)
-    start = _finite("start", start, (links,), f"one angle for each of the {links} links")
+    if start is not None:
+        start = _finite("start", start, (links,), f"one angle for each of the {links} links")
     if tolerance is not None:
         tolerance = _finite("tolerance", tolerance, (), "one distance", positive=True)
-    return _track(targets, lengths, start, times, tolerance, maxiter, method, line_search)
+    return _compiled(method, line_search)(targets, lengths, start, times, tolerance, maxiter)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "line_search"))
+@functools.lru_cache(CACHED_METHODS)
+def _compiled(method: Any, line_search: Any) -> xla.Jitted:
+    return xla.Jitted(functools.partial(_track, method=method, line_search=line_search))
+
+
 def _track(
-    targets: jax.Array,
+    targets: jax.Array | None,
     lengths: jax.Array,
-    start: jax.Array,
+    start: jax.Array | None,
     times: jax.Array | None,
     tolerance: jax.Array | None,
     maxiter: int,
     method: Any,
     line_search: Any,
 ) -> Tracking:
+    targets = paths.lissajous(times) if targets is None else targets
+    if start is None:
+        start = jnp.full_like(lengths, 2 * jnp.pi / (3 * len(lengths))).at[0].set(0)
     # In units of the mean link, the solves are the same for millimetres as for metres.
     unit = jax.lax.stop_gradient(jnp.mean(lengths))
     inner, outer = arm.reach(jax.lax.stop_gradient(lengths))
