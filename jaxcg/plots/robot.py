@@ -55,6 +55,7 @@ def draw_poses(axes: Axes, tracking: Tracking) -> None:
     for joints in np.asarray(joint_positions(_spread(tracking.angles, POSES), tracking.lengths)):
         axes.plot(*joints.T, "o-", color=ARM, alpha=0.35, linewidth=1, markersize=3)
     axes.plot(*tracking.positions.T, color="black", linewidth=1.2)
+    axes.locator_params(nbins=5)
     axes.plot(0, 0, "ks")
     axes.set(xlabel="x", ylabel="y")
     axes.set_aspect("equal", adjustable="datalim")

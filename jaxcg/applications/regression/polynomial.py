@@ -152,7 +152,7 @@ def _refine(
         gradient = basis @ (sums.gram @ coefficients - sums.moments)
         length = (gradient @ gradient).sqrt()
         error = sensitivity * length
-        settled = error <= TOLERANCE * abs(coefficients)
+        settled = error <= abs(coefficients) * np.array(TOLERANCE)
         if np.all(settled | (error <= floor)):
             coefficients = _zero_below(error, coefficients)
             return _Solution(coefficients, True, nit, nfev, rounds)
