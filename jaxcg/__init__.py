@@ -6,8 +6,10 @@ from typing import Any
 from jaxcg.core.result import Result
 from jaxcg.core.status import Status
 from jaxcg.directions import Direction, Method, Products
+from jaxcg.interop import as_optax, as_scipy
 from jaxcg.linesearch import ApproximateWolfe, Armijo, Exact, StrongWolfe, Wolfe
 from jaxcg.solve import minimize
+from jaxcg.stepper import Stepper, StepperState
 from jaxcg.sweep import multistart
 
 __version__ = "0.1.0"
@@ -21,8 +23,12 @@ __all__ = [
     "Products",
     "Result",
     "Status",
+    "Stepper",
+    "StepperState",
     "StrongWolfe",
     "Wolfe",
+    "as_optax",
+    "as_scipy",
     "minimize",
     "multistart",
 ]

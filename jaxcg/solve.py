@@ -87,8 +87,9 @@ def minimize(
 def _solve(
     fun: Callable[..., Any], options: Options, x0: Any, args: tuple[Any, ...], limits: Limits
 ) -> Result:
-    problem = prepare(fun, options, x0, args, limits)
-    return implicit.attach(problem, implicit.opaque(lambda: _run(problem)))
+    with tree.mesh_of(x0):
+        problem = prepare(fun, options, x0, args, limits)
+        return implicit.attach(problem, implicit.opaque(lambda: _run(problem)))
 
 
 def _run(problem: Problem) -> Result:

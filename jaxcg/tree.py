@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -30,6 +31,14 @@ def dtype(u: Vector) -> jnp.dtype:
 def is_sharded(leaf: Array) -> bool:
     """Whether the type of `leaf` says that it is split over a mesh (explicit sharding)."""
     return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
+
+
+def mesh_of(u: Vector) -> AbstractContextManager[Any]:
+    """A context in which new arrays belong to the mesh that `u` is explicitly sharded over."""
+    for leaf in jax.tree.leaves(u):
+        if is_sharded(leaf):
+            return jax.sharding.use_abstract_mesh(jax.typeof(leaf).sharding.mesh)
+    return nullcontext()
 
 
 def _sums(terms: list[Array]) -> list[Array]:

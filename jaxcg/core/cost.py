@@ -17,6 +17,9 @@ _WEIGHTS = {
 }
 # A while loop's length is unknown until it runs.
 _ASSUMED_TRIPS = 20
+# An objective that cannot be inspected is taken to cost this much a variable: a large problem then
+# stores ten steps, as L-BFGS usually does.
+ASSUMED_PER_VARIABLE = 500
 
 
 def equations(jaxpr: core.Jaxpr, repeats: int = 1) -> Iterator[tuple[Any, int]]:

@@ -4,12 +4,15 @@ A zero right-hand side always gives zero. So in reverse mode a failed member of 
 the derivatives of what was computed from it.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
+from jax.sharding import auto_axes, explicit_axes
 
 from jaxcg import tree
 from jaxcg.tree import Vector
@@ -37,13 +40,27 @@ def solve(
         size = tree.max_norm(b)
         is_zero = jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in jax.tree.leaves(b)]))
         unit = jax.tree.map(lambda leaf: jnp.where(valid & ~is_zero, leaf / size, 0), b)
-        u, _ = cg(matrix, unit, tol=eps**AIM, maxiter=steps, M=precondition)
+        u = _cg(matrix, unit, precondition, tol=eps**AIM, maxiter=steps)
         residual = tree.subtract(matrix(u), unit)
         small = tree.dot(residual, residual) <= eps ** (2 * ACCEPT) * tree.dot(unit, unit)
         answer = tree.scale(jnp.where(valid & small, size, jnp.nan), u)
         return tree.where(is_zero, b, answer)
 
     return lax.custom_linear_solve(jax.jit(matrix), b, checked, symmetric=True)
+
+
+def _cg(matrix: Operator, b: Vector, precondition: Operator | None, **settings: Any) -> Vector:
+    if not any(map(tree.is_sharded, jax.tree.leaves(b))):
+        return cg(matrix, b, M=precondition, **settings)[0]
+    # The inner products of `cg` refuse explicit sharding, in which the operators were traced.
+    specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, b)
+    explicit = functools.partial(explicit_axes, in_sharding=(specs,))
+
+    def solve(b: Vector) -> Vector:
+        return cg(explicit(matrix), b, M=precondition and explicit(precondition), **settings)[0]
+
+    with tree.mesh_of(b):
+        return auto_axes(solve, out_sharding=specs)(b)
 
 
 def void(b: Array, valid: Array) -> Array:

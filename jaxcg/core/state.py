@@ -10,7 +10,7 @@ from jax import Array
 from jaxcg import tree
 from jaxcg.core import stopping
 from jaxcg.core.objective import Point
-from jaxcg.core.status import RUNNING
+from jaxcg.core.status import RUNNING, Status
 from jaxcg.directions.engine import Engine
 from jaxcg.linesearch import LineSearch, bracket
 from jaxcg.tree import Vector
@@ -101,6 +101,27 @@ def init(plan: Plan, x0: Vector, aux: Any) -> State:
 def is_running(state: State) -> Array:
     """Whether the solve wants another evaluation."""
     return state.tally.status == RUNNING
+
+
+def reopen(state: State, limits: stopping.Limits) -> State:
+    """The state set running again, if it stopped at a limit that `limits` has since eased."""
+    tally = state.tally
+    eased = (tally.status == int(Status.MAX_ITERATIONS)) | (
+        tally.status == int(Status.MAX_EVALUATIONS)
+    )
+    if limits.gtol is not None:
+        eased |= (tally.status == int(Status.CONVERGED)) & (tally.grad_norm > limits.gtol)
+    eased &= (tally.nit < limits.maxiter) & (tally.nfev < limits.maxfev)
+    tally = tally._replace(status=jnp.where(eased, RUNNING, tally.status))
+    return state._replace(control=state.control._replace(tally=tally))
+
+
+def relocate(plan: Plan, state: State, x: Vector) -> State:
+    """The state before the first evaluation at `x`, with the curvature that `state` has stored."""
+    start = init(plan, x, state.point.aux)
+    keeps = is_running(state) & (state.tally.nfev > 0)
+    line = start.control.line._replace(steepest=~keeps)
+    return start._replace(memory=state.memory, control=start.control._replace(line=line))
 
 
 def origin(state: State) -> tuple[Vector, Vector]:

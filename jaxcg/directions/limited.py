@@ -30,8 +30,12 @@ _contract = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
 
 
 def _project(rows: Vector, u: Vector) -> Array:
-    parts = jax.tree.map(lambda stack, a: _contract(stack, a, a.ndim), rows, u)
-    return functools.reduce(operator.add, jax.tree.leaves(parts))
+    def project(stack: Array, a: Array) -> Array:
+        if tree.is_sharded(a):  # JAX contracts no explicitly sharded axis, but it sums one
+            return jnp.sum(stack * a[None], axis=range(1, stack.ndim))
+        return _contract(stack, a, a.ndim)
+
+    return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(project, rows, u)))
 
 
 def _combine(weights: Array, rows: Vector) -> Vector:

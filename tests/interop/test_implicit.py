@@ -165,6 +165,18 @@ def test_failed_solves_give_nan_and_spoil_only_what_uses_them():
     assert_allclose(jax.jit(jax.jacfwd(outputs))(2.0), expected, rtol=1e-8)
 
 
+def test_multistart_in_shared_and_own_arguments():
+    starts, weights = jnp.array([0.0, jnp.nan, 5.0]), jnp.array([1.0, 2.0, 3.0])
+
+    def total(t, weights):
+        result = jaxcg.multistart(lambda x, w: shrink(x, t * w), starts, (weights,), args_axes=(0,))
+        return result.x[0] + result.fun[2]
+
+    by_t, by_weights = jax.jit(jax.grad(total, (0, 1)))(1.0, weights)
+    assert_allclose(by_t, -1 / 4 + 3 / 32, rtol=1e-9)
+    assert_allclose(by_weights, [-1 / 4, 0, 1 / 32], rtol=1e-9)
+
+
 def test_a_singular_hessian_gives_nan_only_where_there_is_no_derivative():
     def outputs(t):
         result = jaxcg.minimize(lambda x: (x[0] + x[1] - t) ** 2 + t**2, jnp.zeros(2))

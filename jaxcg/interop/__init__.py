@@ -1,0 +1,78 @@
+"""jaxcg's methods behind the interfaces of optax and SciPy, which load only when asked for."""
+
+from typing import TYPE_CHECKING, Any
+
+from jaxcg.core.options import Options, check
+from jaxcg.directions.method import Method
+from jaxcg.directions.products import Rule
+from jaxcg.linesearch import LineSearch
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    import optax
+
+__all__ = ["as_optax", "as_scipy"]
+
+
+def as_optax(
+    method: str | Method | Rule = "auto", *, line_search: LineSearch | None = None
+) -> "optax.GradientTransformationExtraArgs":
+    """An optax optimiser to use in place of ``optax.lbfgs()``.
+
+    Each ``update(grad, state, params, value=value, grad=grad, value_fn=fun, **keywords)`` makes one
+    iteration, line search included, and passes the keywords on to `fun`. The state has the fields
+    ``count``, ``value`` and ``grad``, so `optax.value_and_grad_from_state` works on it.
+
+    The direction comes from the gradient of `fun` itself, so a transformation that comes earlier
+    in an `optax.chain` has no effect.
+
+    Args:
+        method: A name, a `Method`, or a rule function.
+        line_search: By default the method's own.
+
+    >>> import jax.numpy as jnp
+    >>> import jaxcg
+    >>> import optax
+    >>> def fun(x):
+    ...     return jnp.sum(jnp.cosh(x - 3))
+    >>> solver, params = jaxcg.as_optax(), jnp.zeros(2)
+    >>> state = solver.init(params)
+    >>> for _ in range(15):
+    ...     value, grad = optax.value_and_grad_from_state(fun)(params, state=state)
+    ...     updates, state = solver.update(
+    ...         grad, state, params, value=value, grad=grad, value_fn=fun
+    ...     )
+    ...     params = optax.apply_updates(params, updates)
+    >>> params.round(6).tolist()
+    [3.0, 3.0]
+    """
+    from jaxcg.interop import for_optax
+
+    return for_optax.transformation(check(Options(method, line_search)))
+
+
+def as_scipy(
+    method: str | Method | Rule = "auto", *, line_search: LineSearch | None = None
+) -> "Callable[..., Any]":
+    """A ``method=`` for `scipy.optimize.minimize`, to use in place of ``"CG"``.
+
+    An objective that returns a JAX array is compiled with the solver and differentiated by JAX.
+    Any other is called from Python, and without ``jac`` is differentiated by central differences.
+    ``args``, ``jac``, ``tol``, ``callback`` and the options and status codes of SciPy's CG keep
+    their meaning. Bounds and constraints are refused.
+
+    Args:
+        method: A name, a `Method`, or a rule function.
+        line_search: By default the method's own. The options ``c1`` and ``c2`` replace it with
+            `StrongWolfe`.
+
+    >>> import jaxcg
+    >>> from scipy.optimize import minimize, rosen, rosen_der
+    >>> result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=jaxcg.as_scipy(), tol=1e-8)
+    >>> result.success, result.x.round(6).tolist()
+    (True, [1.0, 1.0])
+    """
+    from jaxcg.interop import for_scipy
+
+    return for_scipy.Solver(check(Options(method, line_search)))

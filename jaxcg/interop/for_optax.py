@@ -1,0 +1,177 @@
+"""The iteration as an optax gradient transformation."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcg import tree
+from jaxcg.core import call, loop, state
+from jaxcg.core.control import ROUNDING
+from jaxcg.core.cost import ASSUMED_PER_VARIABLE
+from jaxcg.core.objective import Point
+from jaxcg.core.options import UNLIMITED, Options, fill_limits, make_plan
+from jaxcg.core.problem import Problem, prepare
+from jaxcg.core.space import Space, as_inexact
+from jaxcg.core.state import Plan, State
+from jaxcg.core.stopping import Limits
+from jaxcg.interop.capture import capture
+from jaxcg.tree import Vector
+
+# The caller's value and gradient differ from the stored ones by rounding, which cancellation can
+# magnify. They stand for a new objective if they differ by this fraction of the last decrease, or
+# of the gradient.
+CHANGE = 0.01
+
+
+class ConjugateGradientState(NamedTuple):
+    """The state of `jaxcg.as_optax`.
+
+    Attributes:
+        count: Calls of ``update``.
+        value: The objective at the updated parameters; infinite before the first update.
+        grad: Its gradient there, as `jax.grad` gives it.
+        decrease: How much the last update lowered the value.
+        solver: The rest, as bare leaves, in which `optax.tree.get` finds no second ``value``.
+    """
+
+    count: Array  # type: ignore[assignment]
+    value: Array
+    grad: Any
+    decrease: Array
+    solver: tuple[Array, ...]
+
+
+def transformation(options: Options) -> optax.GradientTransformationExtraArgs:
+    """The transformation for checked options."""
+    return optax.GradientTransformationExtraArgs(
+        functools.partial(_init, options), functools.partial(_update, options)
+    )
+
+
+def _plan(options: Options, space: Space, x: Vector, eps: float) -> Plan:
+    # `init` does not see the objective. And each search must start where the caller's params are.
+    plan = make_plan(options, space, x, (), cost=ASSUMED_PER_VARIABLE * tree.size(x), eps=eps)
+    return dataclasses.replace(plan, leaps=False)
+
+
+def _init(options: Options, params: Any) -> ConjugateGradientState:
+    params = as_inexact(params)
+    space = Space.of(params)
+    x = space.pack(params)
+    solver = state.init(_plan(options, space, x, space.eps), x, None)
+    return ConjugateGradientState(
+        count=jnp.zeros((), jnp.int32),
+        # As in optax, the objective is taken to have the precision of the parameters.
+        value=jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*space.dtypes)).dtype),
+        grad=tree.zeros_like(params),
+        decrease=jnp.zeros((), space.dtype),
+        # Copies, since a state that holds one buffer twice cannot be donated.
+        solver=tuple(map(jnp.copy, jax.tree.leaves(solver))),
+    )
+
+
+def _update(
+    options: Options,
+    updates: Any,
+    state: ConjugateGradientState,
+    params: Any = None,
+    *,
+    value: Any = None,
+    grad: Any = None,
+    value_fn: Callable[..., Any] | None = None,
+    **keywords: Any,
+) -> tuple[Any, ConjugateGradientState]:
+    if params is None or value is None or grad is None or value_fn is None:
+        raise TypeError(
+            "A line search needs the parameters and the objective. Call "
+            "update(grad, state, params, value=value, grad=grad, value_fn=fun)."
+        )
+    params = as_inexact(params)
+    fun, data = capture(lambda x, given: jax.value_and_grad(value_fn)(x, **given), params, keywords)
+    iterate = call.compiled(_iterate, fun, options._replace(jac=True))
+    never = call.limits(0.0, None, UNLIMITED, None)  # the caller's loop decides when to stop
+    return iterate((params, value, grad, state), (data,), never)
+
+
+def _iterate(
+    fun: Any, options: Options, operands: Any, args: Any, limits: Limits
+) -> tuple[Any, ConjugateGradientState]:
+    params, value, grad, before = operands
+    problem = prepare(fun, options, params, args, limits)
+    space, x = problem.space, problem.x0
+    space.check(grad, "grad")
+    plan = _plan(options, space, x, problem.objective.eps)
+    given = Point(x, jnp.asarray(value, space.dtype), space.pack(grad), None)
+    solver = _restore(plan, x, before.solver)
+
+    moved = _has_moved(params, space.unpack(solver.point.x))
+    changed = moved | _has_changed(given, grad, before, plan.eps)
+    solver = lax.cond(
+        changed | ~state.is_running(solver), lambda: state.relocate(plan, solver, x), lambda: solver
+    )
+    # `value_and_grad_from_state` gives a stale value after the caller has moved the parameters. And
+    # a complex gradient comes conjugated or not: optax asks for the one, and stores the other.
+    usable = changed & ~(moved & (given.fun == before.value))
+    usable &= all(dtype.kind != "c" for dtype in space.dtypes)
+
+    def proceed(current: State) -> Array:
+        return state.is_running(current) & (current.tally.nit == solver.tally.nit)
+
+    evaluate = functools.partial(_evaluate, problem, params, given, usable)
+    after, _ = loop.run(
+        plan, fill_limits(limits, x), evaluate, solver, nested=False, proceed=proceed
+    )
+    point, stepped = after.point, after.tally.nit > solver.tally.nit
+    updates = tree.subtract(space.unpack(point.x), params)
+    return tree.where(stepped, updates, tree.zeros_like(updates)), ConjugateGradientState(
+        count=optax.safe_increment(before.count),
+        value=point.fun.astype(before.value.dtype),
+        grad=space.unpack(point.jac, conjugate=True),
+        decrease=jnp.abs(given.fun - point.fun),
+        solver=tuple(jax.tree.leaves(after)),
+    )
+
+
+def _restore(plan: Plan, x: Vector, leaves: tuple[Array, ...]) -> State:
+    expected, structure = jax.tree.flatten(jax.eval_shape(lambda: state.init(plan, x, None)))
+    if [a.shape for a in expected] != [a.shape for a in leaves]:
+        raise ValueError("The state was made for other parameters or another method. Call init.")
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _evaluate(problem: Problem, params: Any, given: Point, usable: Array, x: Vector) -> Point:
+    """The objective where an update towards `x` would land, after rounding."""
+    space = problem.space
+    x = space.pack(optax.apply_updates(params, tree.subtract(space.unpack(x), params)))
+    known = usable & ~_any(jax.tree.map(jnp.not_equal, x, given.x))
+    return lax.cond(known, lambda: given, lambda: problem.evaluate(x))
+
+
+def _has_moved(params: Any, expected: Any) -> Array:
+    def differs(a: Array, b: Array) -> Array:
+        return ~(jnp.abs(a - b) <= 2 * float(jnp.finfo(a.dtype).eps) * jnp.abs(b))
+
+    return _any(jax.tree.map(differs, params, expected))
+
+
+def _has_changed(given: Point, grad: Any, before: ConjugateGradientState, eps: float) -> Array:
+    rounding = ROUNDING * eps * jnp.abs(given.fun)
+    same_value = jnp.abs(given.fun - before.value) <= CHANGE * before.decrease + rounding
+    # By real parts, which do not depend on the convention for complex gradients.
+    new, old = jax.tree.map(
+        lambda leaf: jnp.real(leaf).astype(given.fun.dtype), (grad, before.grad)
+    )
+    difference = tree.subtract(new, old)
+    length = tree.dot(given.jac, given.jac)
+    return ~(same_value & (tree.dot(difference, difference) <= CHANGE**2 * length))
+
+
+def _any(flags: Any) -> Array:
+    return functools.reduce(operator.or_, map(jnp.any, jax.tree.leaves(flags)))

@@ -1,0 +1,75 @@
+"""The iteration driven from Python, for objectives that JAX cannot trace."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg import tree
+from jaxcg.core import call, result, state, step
+from jaxcg.core.cost import ASSUMED_PER_VARIABLE
+from jaxcg.core.objective import Point
+from jaxcg.core.options import Options, fill_limits, make_plan
+from jaxcg.core.result import Result
+from jaxcg.core.space import Space
+from jaxcg.core.status import RUNNING
+from jaxcg.core.stopping import Limits
+from jaxcg.interop.host_objective import HostObjective
+from jaxcg.tree import Vector
+
+
+class HostSolve:
+    """A solve in float64, whatever JAX's setting. Only the objective runs outside JAX."""
+
+    def __init__(
+        self, objective: HostObjective, x0: np.ndarray, options: Options, gtol: Any, maxiter: Any
+    ) -> None:
+        self._objective = objective
+        self._tell = call.compiled(_tell, _elsewhere, options, objective.eps)
+        self._x = x0
+        with jax.enable_x64(True):
+            self._limits = call.limits(gtol, None, maxiter, None)
+            blank = call.compiled(_blank, _elsewhere, options, objective.eps)
+            self._state = blank(x0, (), self._limits)
+        self._evaluate()
+
+    def step(self) -> None:
+        """Make one iteration."""
+        nit = int(self.result.nit)
+        while int(self.result.status) == RUNNING and int(self.result.nit) == nit:
+            self._evaluate()
+
+    def _evaluate(self) -> None:
+        value, grad = self._objective(self._x)
+        operands = (self._state, self._x, np.float64(value), grad)
+        with jax.enable_x64(True):
+            self._state, x, outcome = self._tell(operands, (), self._limits)
+        self._x = np.asarray(x)
+        self.result: Result = outcome
+
+
+def _elsewhere() -> None:
+    """Stands for the objective in the cache of compiled code, so all objectives share an entry."""
+
+
+def _plan(options: Options, space: Space, x: Vector, eps: float) -> state.Plan:
+    return make_plan(options, space, x, (), cost=ASSUMED_PER_VARIABLE * tree.size(x), eps=eps)
+
+
+def _blank(_: Any, options: Options, x0: Any, args: Any, limits: Limits, eps: float) -> Any:
+    space = Space.of(x0)
+    x = space.pack(x0)
+    return state.init(_plan(options, space, x, eps), x, None)
+
+
+def _tell(_: Any, options: Options, operands: Any, args: Any, limits: Limits, eps: float) -> Any:
+    """Take in an evaluation. Returns the state, where to evaluate next, and the result so far."""
+    current, x, value, grad = operands
+    space = Space.of(x)
+    trial = Point(space.pack(x), value, space.pack(grad), None)
+    plan = _plan(options, space, trial.x, eps)
+    limits = fill_limits(limits, trial.x)
+    current, reading = step.judge(plan, limits, current, trial)
+    current = step.advance(plan, limits, current, trial, reading)
+    outcome = result.from_state(plan, limits, space, current)
+    return current, space.unpack(step.propose(current)), outcome
