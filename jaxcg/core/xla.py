@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend import core
 
@@ -75,8 +76,7 @@ class Jitted:
         key = self._signature(args)
         tuned = self._tuned.get(key)
         if tuned is None:
-            self._tuned[key], outputs = self._first_use(args, lambda jitted: jitted(*args))
-            return outputs
+            tuned = self._tuned[key] = self._best(args)
         return tuned(*args)
 
     def executable(self, *args: Any) -> Callable[..., Any]:
@@ -87,9 +87,7 @@ class Jitted:
             *(getattr(a, "sharding", None) for a in jax.tree.leaves(args)),
         )
         if key not in self._tuned:
-            self._tuned[key] = self._first_use(args, lambda jitted: jitted.lower(*args).compile())[
-                1
-            ]
+            self._tuned[key] = self._best(args).lower(*args).compile()
         return self._tuned[key]
 
     def _signature(self, args: tuple[Any, ...]) -> Hashable:
@@ -97,18 +95,18 @@ class Jitted:
         types = [getattr(leaf, "aval", None) or _type(leaf) for leaf in leaves]
         return structure, self._several_devices and _is_spread(leaves), *types
 
-    def _first_use(self, args: tuple[Any, ...], use: Callable[[Any], Any]) -> tuple[Any, Any]:
-        """The best jitted function that XLA accepts, and what `use` makes of it."""
+    def _best(self, args: tuple[Any, ...]) -> Any:
+        """The best jitted function that XLA accepts."""
         on_one_cpu = jax.default_backend() == "cpu" and not _is_spread(jax.tree.leaves(args))
-        if on_one_cpu and not jax.config.jax_disable_jit:
-            tuned = _tune(self.plain, self.plain.trace(*args).jaxpr)
-            try:
-                return tuned, use(tuned)
-            except jax.errors.JaxRuntimeError as error:
-                # This version of XLA lacks a setting, or cannot do some operation in one kernel.
-                if not str(error).startswith(("INVALID_ARGUMENT", "UNIMPLEMENTED")):
-                    raise
-        return self.plain, use(self.plain)
+        if not on_one_cpu or jax.config.jax_disable_jit:
+            return self.plain
+        tuned = _tune(self.plain, self.plain.trace(*args).jaxpr)
+        try:
+            tuned.lower(*args).compile()  # JAX keeps it for the call
+        except jax.errors.JaxRuntimeError:
+            # This version of XLA lacks a setting, or cannot do some operation in one kernel.
+            return self.plain
+        return tuned
 
 
 def _type(leaf: Any) -> Hashable:
@@ -123,23 +121,42 @@ def _on_several_devices(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
 
 
-def _tune(plain: Callable[..., Any], program: core.ClosedJaxpr) -> Callable[..., Any]:
+def _tune(plain: Callable[..., Any], program: core.ClosedJaxpr) -> Any:
     def solve(*args: Any) -> Any:
         return plain(*args)
 
+    def kernel(*args: Any) -> Any:
+        return _depending_on(args, plain(*args))
+
     def solve_in_one_kernel(*args: Any) -> Any:
-        # JAX 0.10 aborts on a kernel with an operand that it never uses, so all are passed through.
-        hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
-        return xla_metadata_call(lambda *args: (plain(*args), args), **hints)(*args)[0]
+        return xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")(*args)
 
     if _suits_one_kernel(program):
         return jax.jit(solve_in_one_kernel, compiler_options=_WIDE_VECTORS | _NO_LIBRARY | _EXPAND)
     return jax.jit(solve, compiler_options=_WIDE_VECTORS)
 
 
+def _depending_on(inputs: Any, outputs: Any) -> Any:
+    """`outputs`, tied to every input by a condition that XLA cannot tell is false.
+
+    JAX 0.10 aborts the process on a single kernel with an operand that it never reads.
+    """
+    probe = sum(jnp.ravel(leaf)[0].astype(jnp.float32) for leaf in jax.tree.leaves(inputs))
+    leaves, structure = jax.tree.flatten(outputs)
+    smallest = min(range(len(leaves)), key=lambda i: leaves[i].size or math.inf)
+    never = (probe > 1) & (probe * probe < 0.5)
+    leaves[smallest] = jnp.where(never, jnp.zeros_like(leaves[smallest]), leaves[smallest])
+    return structure.unflatten(leaves)
+
+
 def _suits_one_kernel(program: core.ClosedJaxpr) -> bool:
     equations = list(cost.equations(program.jaxpr))
     if len(equations) > MAX_EQUATIONS or any(map(_on_several_devices, program.consts)):
+        return False
+    # Each operand must be one that `_depending_on` can read.
+    if jax.config.jax_use_simplified_jaxpr_constants or not all(
+        a.size and str(a.dtype) in _DTYPES for a in program.in_avals
+    ):
         return False
     if not all(_fits(equation, repeats > 1) for equation, repeats in equations):
         return False
