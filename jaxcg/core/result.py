@@ -85,9 +85,9 @@ def from_state(plan: Plan, limits: Limits, space: Space, state: State) -> Result
     else:
         # The square of a tiny norm underflows, and may have passed a test that the norm fails.
         info = jnp.finfo(grad_norm.dtype)
-        lift = 2.0 ** (-info.minexp * 3 // 4)
-        lifted = tree.scale(lift, point.jac)
         tiny = grad_norm < float(info.tiny) ** 0.5 / float(info.eps)
+        lift = jnp.where(tiny, 2.0 ** (-info.minexp * 3 // 4), jnp.ones_like(grad_norm))
+        lifted = tree.scale(lift, point.jac)
         grad_norm = jnp.where(tiny, jnp.sqrt(tree.dot(lifted, lifted)) / lift, grad_norm)
     if limits.gtol is not None:
         untrue = (status == int(Status.CONVERGED)) & (grad_norm > limits.gtol)

@@ -9,14 +9,14 @@ from jaxcg.core.status import RUNNING, Status
 
 # A solve has stalled after this many iterations without progress, plus a quarter of those made:
 # in a long run of CG the gradient norm can take that long to set a new low.
-PATIENCE = 20
+PATIENCE = 150
 # Rounding scatters the gradient norm over orders of magnitude. When its record is within this
 # factor of gtol, another point may well pass, so the solve looks for longer.
-WITHIN_REACH, LONG_PATIENCE = 100, 500
+WITHIN_REACH, LONG_PATIENCE = 100, 2000
 # A search that misses its conditions uses up this much of that patience.
-MISS = 7
+MISS = 50
 # The gradient norm makes progress when it falls below this fraction of its last record.
-RECORD = 0.9
+RECORD = 0.99
 
 
 class Limits(NamedTuple):

@@ -24,8 +24,11 @@ from jaxcg.core import cost
 _OLD_GENERATOR = jax.__version_info__ < (0, 11)
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # ignored by a CPU that has none
-_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a single kernel cannot call it
-_EXPAND = {"xla_cpu_use_fusion_emitters": False} if _OLD_GENERATOR else {}
+_ONE_KERNEL = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # a library that a single kernel cannot call
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it keeps sums from being vectorised
+    **({"xla_cpu_use_fusion_emitters": False} if _OLD_GENERATOR else {}),
+}
 
 # Beyond these sizes a second thread, or the library's matrix product, gains more than is lost.
 MAX_ENTRIES = 2**17  # of an array computed in a loop
@@ -132,7 +135,7 @@ def _tune(plain: Callable[..., Any], program: core.ClosedJaxpr) -> Any:
         return xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")(*args)
 
     if _suits_one_kernel(program):
-        return jax.jit(solve_in_one_kernel, compiler_options=_WIDE_VECTORS | _NO_LIBRARY | _EXPAND)
+        return jax.jit(solve_in_one_kernel, compiler_options=_WIDE_VECTORS | _ONE_KERNEL)
     return jax.jit(solve, compiler_options=_WIDE_VECTORS)
 
 

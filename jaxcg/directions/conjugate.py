@@ -14,8 +14,9 @@ from jaxcg.tree import Vector
 
 # Powell (1977) restarts when successive gradients overlap by this much: |g'p| >= 0.2 g'g.
 POWELL_OVERLAP = 0.2
-# A first trial is accepted if it cuts the slope to this fraction: conjugacy needs good steps.
-AIM = 0.1
+# A first trial is accepted only if it cuts the slope to this fraction. On an ill-conditioned
+# quadratic, errors of a few percent in the steps cost several times the iterations.
+AIM = 1e-3
 
 
 class Memory(NamedTuple):

@@ -139,19 +139,21 @@ def update(
 
 
 def _learn_noise(search: Search, trial: Sample, max_noise: Array) -> Search:
-    """Raise the noise level when two trials in a row climb although all slopes point down.
+    """Raise the noise level when the values disagree with slopes that all point down.
 
-    A value that is a small difference of large terms is far noisier than its size suggests. The
-    high end was then set by noise too, so the bracket is opened again.
+    A value that is a small difference of large terms is far noisier than its size suggests. It
+    shows as a value that does not change at all, or as two trials in a row that climb. If the high
+    end slopes down too, noise put it there, so the bracket is opened again.
     """
-    low, high = search.low, search.high
-    rise = trial.value - low.value
+    origin, low, high = search.origin, search.low, search.high
     allowed = (trial.step - low.step) * -jnp.minimum(low.slope, trial.slope)
-    noisy = (trial.slope < 0) & (high.slope < 0) & (rise > IMPLAUSIBLE * allowed)
-    noisy &= (rise <= max_noise) & (trial.value > search.origin.value + search.noise)
+    climbs = (high.slope < 0) & (trial.value - low.value > IMPLAUSIBLE * allowed)
+    level = 2 * (trial.value - origin.value - trial.step * origin.slope)
+    noisy = (trial.slope < 0) & (trial.value >= origin.value) & (climbs | (trial.value == origin.value))
+    noisy &= (level > 2 * search.noise) & (level <= max_noise)
     return search._replace(
-        noise=jnp.where(noisy, 4 * (trial.value - search.origin.value), search.noise),
-        high=high._replace(step=jnp.where(noisy, jnp.inf, high.step)),
+        noise=jnp.where(noisy, 2 * level, search.noise),
+        high=high._replace(step=jnp.where(noisy & (high.slope < 0), jnp.inf, high.step)),
     )
 
 
