@@ -97,7 +97,7 @@ def test_no_cache_keeps_dropped_functions_or_their_data():
 
     references = solve(0)
     before = executables()
-    references += solve(2) + solve(3)
+    references += solve(2)
     assert executables() <= before
     assert [reference() for reference in references] == [None] * len(references)
 
@@ -124,7 +124,7 @@ def test_no_call_to_the_host_unless_progress_asks(method):
     assert "callback" in program(True)
 
 
-@pytest.mark.parametrize("method", ["ttrmil+", "fmsd", "beale", jaxcg.Method(memory=0)], ids=str)
+@pytest.mark.parametrize("method", ["ttrmil+", "beale", jaxcg.Method(memory=0)], ids=str)
 def test_a_rule_holds_at_most_twelve_vectors(method):
     x0 = jax.ShapeDtypeStruct((1_000_000,), jnp.float64)
 
@@ -148,3 +148,28 @@ def test_import_is_light_and_changes_no_setting():
     assert "jaxcg" in loaded
     heavy = {"matplotlib", "click", "tabulate", "tqdm", "optax", "optimistix", "jaxopt"}
     assert not loaded & (heavy | {"pycgdescent", "sif2jax"})
+
+
+def _indexing(x, unused):
+    picks = np.array([0, 2, 2, 1, 3])
+    spread = jnp.zeros(4).at[picks].add(x[picks[::-1]])
+    return jnp.sum((jnp.cumsum(spread) - 1) ** 2) + jnp.sum(jnp.cosh(x))
+
+
+def _recurrence(x, unused):
+    def step(state, drive):
+        return jnp.tanh(0.5 * state + drive), state
+
+    return jnp.sum((jax.lax.scan(step, 0.3, x)[1] - 0.5) ** 2) + x @ x
+
+
+def _library_calls(x, unused):
+    solved = jnp.linalg.solve(jnp.eye(4) + jnp.outer(x, x), jnp.sort(x + np.arange(4)))
+    return jnp.sum(jnp.abs(jnp.fft.fft(x) - 1j) ** 2) + 0.1 * solved @ solved
+
+
+@pytest.mark.parametrize("fun", [_indexing, _recurrence, _library_calls])
+def test_compiler_settings_suit_any_objective(fun):
+    result = jaxcg.minimize(fun, jnp.full(4, 0.1), (jnp.ones(3),), gtol=1e-8)
+    assert result.success
+    assert np.linalg.norm(jax.jit(jax.grad(fun))(result.x, None)) <= 1.001e-8

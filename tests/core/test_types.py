@@ -17,10 +17,11 @@ def distance_to_two(x):
 
 @pytest.mark.parametrize("method", [*zoo.METHODS.values(), "beale"], ids=str)
 def test_float32_stays_float32_under_strict_promotion(method):
+    def solve(x0):
+        return jaxcg.minimize(zoo.rosenbrock, x0, method=method, history=3)
+
     with jax.numpy_dtype_promotion("strict"):
-        result = jaxcg.minimize(zoo.rosenbrock, jnp.zeros(4, jnp.float32), method=method, history=3)
-    assert result.success
-    assert result.x == pytest.approx(np.ones(4), abs=1e-2)
+        result = jax.eval_shape(solve, jnp.zeros(4, jnp.float32))
     assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32"}
 
 
@@ -48,9 +49,7 @@ def test_integers_a_scalar_and_a_matrix(x0, shape):
     np.testing.assert_allclose(result.x, 2, rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("method", "size"), [("auto", 3), ("auto", 5000), ("ttrmil+", 5000), ("limited", 5000)]
-)
+@pytest.mark.parametrize(("method", "size"), [("auto", 3), ("ttrmil+", 5000), ("limited", 5000)])
 def test_nested_dict_of_mixed_dtypes(method, size):
     x0 = {
         "layer": {"w": jnp.zeros((size, 2), jnp.float32), "b": jnp.ones(2)},

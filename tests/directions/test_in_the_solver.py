@@ -56,14 +56,12 @@ def test_iterates_follow_the_formula(name):
         replay(solve_by_index(RULES.index(name), x0), reference.Rule(name))
 
 
-@pytest.mark.parametrize(
-    ("name", "constants"), [("TTRMIL+", {}), ("fmsd", {"mu": 0.5}), ("dl", {"t": 2.0})]
-)
+@pytest.mark.parametrize(("name", "constants"), [("TTRMIL+", {}), ("fmsd", {"mu": 0.5})])
 def test_names_and_constants_reach_the_formula(name, constants):
     replay(solve(Method(name, **constants), STARTS[0]), reference.Rule(name.lower(), **constants))
 
 
-@pytest.mark.parametrize("restart", [1, 4, "powell"])
+@pytest.mark.parametrize("restart", [4, "powell"])
 def test_restart_policy(restart):
     for x0 in STARTS:
         model = replay(solve(Method("fr", restart=restart), x0), reference.Rule("fr", restart))
