@@ -66,7 +66,7 @@ def optax_lbfgs(fun: Objective, x0: Any, cap: int) -> Solver:
     return jax.jit(solve)
 
 
-def optimistix(name: str, fun: Objective, x0: Any, cap: int) -> Solver:
+def optimistix_solver(name: str) -> Any:
     """An Optimistix solver, with the gradient test added to its own."""
     import optimistix as optx
 
@@ -75,8 +75,16 @@ def optimistix(name: str, fun: Objective, x0: Any, cap: int) -> Solver:
             small = ~state.first_step & (norm(state.f_info.grad) <= GTOL)
             return small | state.terminate, state.result
 
+    return Stopped(rtol=STALL, atol=STALL)
+
+
+def optimistix(name: str, fun: Objective, x0: Any, cap: int) -> Solver:
+    """A solve by `optimistix_solver`."""
+    import optimistix as optx
+
+    solver = optimistix_solver(name)
+
     def solve(x0: Any) -> tuple[Any, Any]:
-        solver = Stopped(rtol=STALL, atol=STALL)
         solution = optx.minimise(lambda x, _: fun(x), solver, x0, max_steps=cap, throw=False)
         return solution.value, solution.stats["num_steps"]
 
