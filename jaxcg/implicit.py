@@ -51,7 +51,8 @@ def attach(problem: Problem, result: Result) -> Result:
     model = _Model(problem.space, problem.objective, preconditioner)
     # A stall is convergence as far as rounding allows.
     solved = result.success | (result.status == int(Status.STALLED))
-    given = _Given(solved, result.status != int(Status.NON_FINITE_START), _constants(its_data))
+    finite = result.status != int(Status.NON_FINITE_START)
+    given = _Given(solved, finite, lax.stop_gradient(problem.limits.gtol), _constants(its_data))
     found = _Found(result.x, result.fun, _inexact(result.aux))
     x, fun, aux = _tied(model, problem.data, given, found)
     aux = jax.tree.map(lambda old, new: old if new is None else new, result.aux, aux)
@@ -72,6 +73,7 @@ class _Given(NamedTuple):
 
     solved: Array
     finite: Array
+    gtol: Array | None
     preconditioner_data: list[Any]
 
 
@@ -118,6 +120,7 @@ def _minimiser_jvp(model: _Model, primals: Any, tangents: Any) -> tuple[_Found, 
         _hessian(model.objective, x, data),
         tree.scale(-1, partial.jac),
         precondition=_preconditioner(model, given, x),
+        aim=linear.tolerance(model.objective.eps, given.gtol),
         eps=model.objective.eps,
         valid=given.solved,
     )

@@ -21,6 +21,9 @@ Operator = Callable[[Vector], Vector]
 
 # The solve aims at a relative residual of eps to this power: 2e-12 in float64, 6e-6 in float32.
 AIM = 0.75
+# A derivative is no more accurate than the minimiser. So under a loose gtol the aim eases to this
+# fraction of gtol, but no further than eps to this power: 1e-8 in float64, 3e-4 in float32.
+GTOL_FRACTION, LOOSEST_AIM = 0.01, 0.5
 # Rounding keeps the true residual above that by up to the condition number, so the answer is taken
 # if it is within eps to this power: 5e-7 in float64, 2e-3 in float32.
 ACCEPT = 0.4
@@ -29,8 +32,19 @@ ACCEPT = 0.4
 STEPS_PER_VARIABLE, MAX_STEPS = 200, 100_000
 
 
+def tolerance(eps: float, gtol: Array | None) -> Array | float:
+    """The relative residual to aim at, for the derivative of a solve with this `gtol`."""
+    return eps**AIM if gtol is None else jnp.clip(GTOL_FRACTION * gtol, eps**AIM, eps**LOOSEST_AIM)
+
+
 def solve(
-    matrix: Operator, b: Vector, *, precondition: Operator | None, eps: float, valid: Array
+    matrix: Operator,
+    b: Vector,
+    *,
+    precondition: Operator | None,
+    aim: Any,
+    eps: float,
+    valid: Array,
 ) -> Vector:
     """The solution for a symmetric `matrix`, by linear CG; NaN if that fails or not `valid`."""
     steps = min(STEPS_PER_VARIABLE * tree.size(b), MAX_STEPS)
@@ -40,7 +54,7 @@ def solve(
         size = tree.max_norm(b)
         is_zero = jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in jax.tree.leaves(b)]))
         unit = jax.tree.map(lambda leaf: jnp.where(valid & ~is_zero, leaf / size, 0), b)
-        u = _cg(matrix, unit, precondition, tol=eps**AIM, maxiter=steps)
+        u = _cg(matrix, unit, precondition, tol=aim, maxiter=steps)
         residual = tree.subtract(matrix(u), unit)
         small = tree.dot(residual, residual) <= eps ** (2 * ACCEPT) * tree.dot(unit, unit)
         answer = tree.scale(jnp.where(valid & small, size, jnp.nan), u)
