@@ -15,7 +15,6 @@ from jaxcg.directions.engine import Engine
 from jaxcg.linesearch import LineSearch, bracket
 from jaxcg.tree import Vector
 
-
 Callback = Callable[[Point, "Tally"], Array]
 
 

@@ -149,7 +149,9 @@ def _learn_noise(search: Search, trial: Sample, max_noise: Array) -> Search:
     allowed = (trial.step - low.step) * -jnp.minimum(low.slope, trial.slope)
     climbs = (high.slope < 0) & (trial.value - low.value > IMPLAUSIBLE * allowed)
     level = 2 * (trial.value - origin.value - trial.step * origin.slope)
-    noisy = (trial.slope < 0) & (trial.value >= origin.value) & (climbs | (trial.value == origin.value))
+    noisy = (
+        (trial.slope < 0) & (trial.value >= origin.value) & (climbs | (trial.value == origin.value))
+    )
     noisy &= (level > 2 * search.noise) & (level <= max_noise)
     return search._replace(
         noise=jnp.where(noisy, 2 * level, search.noise),
