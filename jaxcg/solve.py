@@ -61,12 +61,14 @@ def minimize(
         maxfev: The most evaluations of `fun`.
         jac: A gradient function ``jac(x, *args)``, or True if `fun` returns ``(value, grad)``.
             By default `jax.grad`.
-        has_aux: Whether `fun` returns ``(value, aux)``; with ``jac=True``, ``((value, aux), grad)``.
+        has_aux: Whether `fun` returns ``(value, aux)``, or with ``jac=True``
+            ``((value, aux), grad)``.
         precondition: ``precondition(x, v, *args)``, an approximation of ``inverse(Hessian) @ v``
             that is linear in ``v`` and positive definite.
         history: Record this many iterations in ``result.history``.
         callback: ``callback(iterate)``, traced, and run after each iteration. Returning True stops
-            the solve. ``iterate`` has ``x``, ``fun``, ``jac``, ``grad_norm``, ``nit``, ``nfev`` and ``aux``.
+            the solve. ``iterate`` has ``x``, ``fun``, ``jac``, ``grad_norm``, ``nit``, ``nfev``
+            and ``aux``.
         progress: Show a progress bar on standard error. Nothing else calls the host.
 
     >>> import jax.numpy as jnp

@@ -13,8 +13,8 @@ from jax import Array, lax
 Vector = Any
 T = TypeVar("T")
 
-# XLA's CPU backend sums a vector of up to this length one entry at a time. Folding it into ROWS rows
-# and adding those first uses the vector units, and is six times as fast.
+# XLA's CPU backend sums a vector of up to this length one entry at a time. Folding it into ROWS
+# rows and adding those first uses the vector units, and is six times as fast.
 SHORT, ROWS = 2048, 8
 
 

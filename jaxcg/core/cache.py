@@ -43,7 +43,7 @@ def find(functions: Sequence[Any], settings: Hashable) -> Any:
 
 
 def store(functions: Sequence[Any], settings: Hashable, make: Callable[[list[Getter]], Any]) -> Any:
-    """Store what `make` returns. It gets a getter for each function, and must not keep a function."""
+    """Store what `make` returns. It gets a getter for each function, and must keep none alive."""
     key = _key(functions, settings)
     entries = _entries  # the module's names may be gone when the last function dies
     value = make([_reference(f, lambda _: entries.pop(key, None)) for f in functions])

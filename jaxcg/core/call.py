@@ -30,17 +30,21 @@ class _Fixed:
 def wrap_args(args: Any) -> tuple[Any, ...]:
     """`args` as a tuple that `jit` accepts. Anything but a tuple is one argument, as in SciPy."""
     args = args if isinstance(args, tuple) else (args,)
-    if not args or all(isinstance(arg, jax.Array) for arg in args):
+    if not args or all(map(_is_traced, args)):
         return args
     return jax.tree.map(_fix, args)
 
 
+def _is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, _TRACED) and not isinstance(leaf, bool)
+
+
 def _fix(leaf: Any) -> Any:
-    if isinstance(leaf, _TRACED) and not isinstance(leaf, bool):
+    if _is_traced(leaf):
         return leaf
     if not isinstance(leaf, Hashable):
         raise TypeError(
-            f"args holds a {type(leaf).__name__}, which is neither an array, a pytree nor hashable. "
+            f"args holds a {type(leaf).__name__}, which is not an array, a pytree or hashable. "
             "Convert it with jnp.asarray, or let the objective close over it."
         )
     return _Fixed(leaf)
@@ -59,7 +63,7 @@ def limits(gtol: Any, ftarget: Any, maxiter: Any, maxfev: Any) -> Limits:
     """The checked thresholds. Plain numbers are kept on the device from one call to the next."""
     given = (gtol, ftarget, maxiter, maxfev)
     if _PLAIN.issuperset(map(type, given)) and xla.is_outermost():
-        return _stored_limits(given, jax.config.jax_enable_x64)
+        return _stored_limits(given, jax.enable_x64.value)
     return check_limits(*given)
 
 
@@ -70,7 +74,8 @@ def _stored_limits(given: tuple[Any, ...], x64: bool) -> Limits:
 
 def compiled(driver: Driver, fun: Any, options: Options, *extra: Hashable) -> xla.Jitted:
     """`driver` as a jitted function of ``(x0, wrapped args, limits)``, the same one each time."""
-    settings, functions = None, {}
+    settings = None
+    functions: dict[str, Any] = {}
     if not _PLAIN.issuperset(map(type, options)):
         options, settings, functions = _take_apart(options)
     key = (driver, options, settings, extra, *functions)
@@ -85,13 +90,14 @@ def compiled(driver: Driver, fun: Any, options: Options, *extra: Hashable) -> xl
 
 
 def _take_apart(options: Options) -> tuple[Options, Any, dict[str, Any]]:
-    """The options less their functions, which the cache must not keep alive; a method's settings."""
+    """The plain options, the method's settings, and the functions, which no cache may keep."""
     method = check(options).method
     settings = (method.restart, method.memory, method.constants)
     parts = {name: getattr(options, name) for name in ("jac", "precondition", "callback")}
     parts["method"] = method.rule
     functions = {name: part for name, part in parts.items() if callable(part)}
-    return options._replace(**parts | dict.fromkeys(functions)), settings, functions
+    parts.update(dict.fromkeys(functions))
+    return options._replace(**parts), settings, functions
 
 
 def _compile(

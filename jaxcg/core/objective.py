@@ -28,7 +28,7 @@ class Point(NamedTuple):
 class Objective:
     """Value and gradient as a pure function of the packed x and of `data`.
 
-    `data` is the list of all other arrays that it reads: those it closes over, then those of `args`.
+    `data` lists all other arrays that it reads: those it closes over, then those of `args`.
     """
 
     jaxpr: core.Jaxpr
@@ -90,10 +90,11 @@ def trace(
         closed, shapes = jax.make_jaxpr(evaluate, return_shape=True)(arrays(args), x)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
-            "The objective asks for the concrete value of x or of a number in args: it calls NumPy, "
-            "math or float() on it, or branches on it with `if`. jaxcg compiles the objective, so "
-            "write it with jax.numpy and jnp.where, and close over any number that sets a shape. "
-            "For a NumPy objective use scipy.optimize.minimize(..., method=jaxcg.as_scipy())."
+            "The objective asks for the concrete value of x or of a number in args: it calls "
+            "NumPy, math or float() on it, or branches on it with `if`. jaxcg compiles the "
+            "objective, so write it with jax.numpy and jnp.where, and close over any number that "
+            "sets a shape. For a NumPy objective use "
+            "scipy.optimize.minimize(..., method=jaxcg.as_scipy())."
         ) from error
     jaxpr, data = separate(closed)
     return Objective(jaxpr, shapes, max(epsilons)), data + arrays(args)
@@ -129,7 +130,7 @@ def _pair(returned: Any, option: str, form: str) -> tuple[Any, Any]:
 
 
 def _real_scalar(value: Any) -> Array:
-    if value is None or jax.tree.structure(value).num_nodes > 1 or isinstance(value, str):
+    if isinstance(value, str) or not jax.tree_util.all_leaves([value]):
         raise TypeError(
             f"fun must return a real scalar, but returned {type(value).__name__}. If it returns "
             "(value, aux) pass has_aux=True, and if (value, grad) pass jac=True."

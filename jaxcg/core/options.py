@@ -79,7 +79,8 @@ def check(options: Options) -> Options:
 def check_limits(gtol: Any, ftarget: Any, maxiter: Any, maxfev: Any) -> Limits:
     """The thresholds, checked unless they are traced.
 
-    A limit that is not given becomes a number too, so that giving it later compiles nothing.
+    A limit that is not given becomes a number too, so that giving it later compiles nothing. Only
+    `gtol` stays None: the default test costs two inner products that no other solve should pay.
     """
     if maxiter is None and maxfev is not None:
         maxiter = UNLIMITED

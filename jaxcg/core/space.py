@@ -30,9 +30,15 @@ def _holds_numbers(value: Any) -> bool:
     return type(value) is list and all(_is_number(v) or _holds_numbers(v) for v in value)
 
 
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, (jax.Array, int, float, complex)):
+        return True
+    return isinstance(leaf, (np.ndarray, np.generic)) and leaf.dtype.kind in "biufcV"
+
+
 def as_start(x0: Any, name: str = "x0") -> Any:
     """A pytree of arrays and numbers. A list of numbers becomes one array."""
-    if isinstance(x0, jax.Array):
+    if _is_numeric(x0):
         return x0
     if _holds_numbers(x0):
         traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(x0))
@@ -40,15 +46,14 @@ def as_start(x0: Any, name: str = "x0") -> Any:
             return jnp.asarray(x0) if traced else np.asarray(x0)
         except (TypeError, ValueError):
             raise ValueError(f"The rows of {name} differ in length. Pass a pytree.") from None
-    for path, leaf in jax.tree.leaves_with_path(x0):
-        array = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufcV"
-        if not (array or isinstance(leaf, jax.Array | int | float | complex)):
-            raise TypeError(
-                f"{name}{jax.tree_util.keystr(path)} is of type {type(leaf).__name__}, but {name} "
-                "may hold only arrays and numbers. Convert it with jnp.asarray, or move it out of "
-                f"{name} and into args (equinox.partition and flax.nnx.split do that for a model)."
-            )
-    return x0
+    if all(map(_is_numeric, jax.tree.leaves(x0))):
+        return x0
+    path, leaf = next(pair for pair in jax.tree.leaves_with_path(x0) if not _is_numeric(pair[1]))
+    raise TypeError(
+        f"{name}{jax.tree_util.keystr(path)} is of type {type(leaf).__name__}, but {name} may hold "
+        f"only arrays and numbers. Convert it with jnp.asarray, or move it out of {name} and into "
+        "args (equinox.partition and flax.nnx.split do that for a model)."
+    )
 
 
 def as_inexact(x: Any) -> Any:
@@ -93,7 +98,7 @@ class Space:
         return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
 
     def pack(self, x: Any, *, conjugate: bool = False) -> Vector:
-        """The real vector for `x`. Use `conjugate` for a gradient in the convention of `jax.grad`."""
+        """The real vector for `x`. Use `conjugate` for a gradient as `jax.grad` gives it."""
         parts = []
         for leaf, dtype in zip(self.structure.flatten_up_to(x), self.dtypes, strict=True):
             parts.append(jnp.real(leaf).astype(self.dtype))

@@ -1,6 +1,6 @@
 """When to stop, and with what verdict."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,12 +20,12 @@ RECORD = 0.99
 
 
 class Limits(NamedTuple):
-    """The user's thresholds. They are data, so that changing them compiles nothing."""
+    """The user's thresholds: numbers or arrays. Changing them compiles nothing."""
 
-    gtol: Array | None  # None selects the default test
-    ftarget: Array
-    maxiter: Array
-    maxfev: Array
+    gtol: Any  # None selects the default test
+    ftarget: Any
+    maxiter: Any
+    maxfev: Any
 
 
 class Watch(NamedTuple):

@@ -49,12 +49,15 @@ _SUPPORTED = frozenset(
     lt_to max min mul ne neg not one_minus_square optimization_barrier or pad platform_index pow
     reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev
     round rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
+    xor
     """.split()  # noqa: SIM905
 )
 # These may hold larger arrays, since they compute only parts of them.
 _PASS_ON = frozenset(["jit", "while", "scan", "cond", "dynamic_update_slice", "scatter"])
 _DTYPES = frozenset(["bool", "int8", "int32", "int64", "uint8", "uint32", "float32", "float64"])
+
+_flatten = jax.tree_util.default_registry.flatten  # without the wrapper's third of a microsecond
 
 with jax.ensure_compile_time_eval():
     _OUTERMOST = core.get_opaque_trace_state()
@@ -83,25 +86,22 @@ class Jitted:
         return tuned(*args)
 
     def executable(self, *args: Any) -> Callable[..., Any]:
-        """The function compiled for such `args` and the present settings, for any thread to call."""
-        key = (
-            "executable",
-            self._signature(args),
-            *(getattr(a, "sharding", None) for a in jax.tree.leaves(args)),
-        )
+        """The function compiled for such `args` and the present settings, for any thread."""
+        shardings = (getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(args))
+        key = ("executable", self._signature(args), *shardings)
         if key not in self._tuned:
             self._tuned[key] = self._best(args).lower(*args).compile()
         return self._tuned[key]
 
     def _signature(self, args: tuple[Any, ...]) -> Hashable:
-        leaves, structure = jax.tree_util.tree_flatten(args)
+        leaves, structure = _flatten(args)
         types = [getattr(leaf, "aval", None) or _type(leaf) for leaf in leaves]
         return structure, self._several_devices and _is_spread(leaves), *types
 
     def _best(self, args: tuple[Any, ...]) -> Any:
         """The best jitted function that XLA accepts."""
         on_one_cpu = jax.default_backend() == "cpu" and not _is_spread(jax.tree.leaves(args))
-        if not on_one_cpu or jax.config.jax_disable_jit:
+        if not on_one_cpu or jax.config.values["jax_disable_jit"]:
             return self.plain
         tuned = _tune(self.plain, self.plain.trace(*args).jaxpr)
         try:
@@ -112,7 +112,7 @@ class Jitted:
         return tuned
 
 
-def _type(leaf: Any) -> Hashable:
+def _type(leaf: Any) -> Any:
     return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf)
 
 
@@ -149,7 +149,7 @@ def _depending_on(inputs: Any, outputs: Any) -> Any:
     smallest = min(range(len(leaves)), key=lambda i: leaves[i].size or math.inf)
     never = (probe > 1) & (probe * probe < 0.5)
     leaves[smallest] = jnp.where(never, jnp.zeros_like(leaves[smallest]), leaves[smallest])
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _suits_one_kernel(program: core.ClosedJaxpr) -> bool:
@@ -157,9 +157,9 @@ def _suits_one_kernel(program: core.ClosedJaxpr) -> bool:
     if len(equations) > MAX_EQUATIONS or any(map(_on_several_devices, program.consts)):
         return False
     # Each operand must be one that `_depending_on` can read.
-    if jax.config.jax_use_simplified_jaxpr_constants or not all(
-        a.size and str(a.dtype) in _DTYPES for a in program.in_avals
-    ):
+    if jax.config.values.get("jax_use_simplified_jaxpr_constants"):  # constants become operands
+        return False
+    if not all(a.size and str(a.dtype) in _DTYPES for a in program.in_avals):
         return False
     if not all(_fits(equation, repeats > 1) for equation, repeats in equations):
         return False

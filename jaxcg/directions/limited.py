@@ -23,7 +23,7 @@ class Memory(NamedTuple):
     sg: Array  # s_i'g, from which the next s_i'y follows by a subtraction
     inverse: Array  # of the triangle s_i'y_j, i no later than j; zero in an empty slot
     scale: Array  # of the preconditioner where the pairs say nothing
-    count: Array
+    learnt: Array  # pairs since all were forgotten
 
 
 _contract = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
@@ -79,7 +79,7 @@ class Limited:
         r = tree.scale(-memory.scale, q if precondition is None else precondition(q))
         weights = _contract(memory.sy * alpha + _project(memory.y, r), memory.inverse, 1)
         d = tree.subtract(r, _combine(weights, memory.s))
-        return d, unit_step(tree.dot(move.g, d), steepest=memory.count == 0), memory
+        return d, unit_step(tree.dot(move.g, d), steepest=memory.learnt == 0), memory
 
     def _learn(self, memory: Memory, move: Move, precondition: Preconditioner) -> Memory:
         """Put the new pair in place of the oldest. Without a new pair, only empty that slot."""
@@ -89,7 +89,7 @@ class Limited:
         scale = sy / tree.dot(y, y if precondition is None else precondition(y))
         learns = move.moved & (sy > 0) & (scale > 0) & jnp.isfinite(scale + 1 / sy)
 
-        slot = lax.rem(memory.count, jnp.int32(self.pairs))
+        slot = lax.rem(memory.learnt, jnp.int32(self.pairs))
         here = jnp.arange(self.pairs, dtype=jnp.int32) == slot
         s = _store(memory.s, slot, tree.scale(p.step, move.d), learns)
         sg = _project(s, move.g)
@@ -103,5 +103,5 @@ class Limited:
             sg=sg,
             inverse=jnp.where(here[None, :] & learns, column[:, None], inverse),
             scale=jnp.where(learns, scale, jnp.where(move.forget, 1, memory.scale)),
-            count=jnp.where(move.forget, 0, memory.count + learns.astype(jnp.int32)),
+            learnt=jnp.where(move.forget, 0, memory.learnt + learns.astype(jnp.int32)),
         )

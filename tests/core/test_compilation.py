@@ -44,9 +44,8 @@ def test_new_args_and_limits_compile_nothing(method):
     assert fun.traces == traces
 
 
-@pytest.mark.parametrize(
-    "limit", [{"gtol": 1e-3}, {"maxiter": 0}, {"maxfev": 9}, {"ftarget": 1}], ids=str
-)
+# Without gtol there is another stopping test, which is another program.
+@pytest.mark.parametrize("limit", [{"maxiter": 0}, {"maxfev": 9}, {"ftarget": 1}], ids=str)
 def test_giving_a_limit_that_was_left_out_compiles_nothing(limit):
     fun = Counted()
     trace(fun)
