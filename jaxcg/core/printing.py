@@ -20,16 +20,17 @@ def census(status: np.ndarray) -> str:
     return "\n".join(lines)
 
 
+def _is_readable(leaf: Any) -> bool:
+    """Whether this process holds the values of `leaf`."""
+    if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+        return leaf.is_fully_addressable or leaf.is_fully_replicated
+    return isinstance(leaf, np.ndarray | np.generic)
+
+
 def describe(result: Any) -> str:
     """A result in a few lines, whatever its size."""
     leaves = jax.tree.leaves(result)
-    concrete = all(
-        isinstance(leaf, jax.Array | np.ndarray | np.generic)
-        and not isinstance(leaf, jax.core.Tracer)
-        and getattr(leaf, "is_fully_addressable", True)
-        for leaf in leaves
-    )
-    if not (leaves and concrete):
+    if not (leaves and all(map(_is_readable, leaves))):
         return f"Result({', '.join(f'{key}={value!r}' for key, value in vars(result).items())})"
     rows = _batch_rows(result) if np.ndim(result.status) else _single_rows(result)
     message = [textwrap.fill(line, WIDTH) for line in result.message.split("\n")]

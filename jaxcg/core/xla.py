@@ -73,6 +73,7 @@ class Jitted:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.plain = jax.jit(function)
+        self._wide, self._one_kernel = _variants(self.plain)
         self._tuned: dict[Hashable, Callable[..., Any]] = {}
         self._several_devices = jax.device_count() > 1
 
@@ -103,7 +104,7 @@ class Jitted:
         on_one_cpu = jax.default_backend() == "cpu" and not _is_spread(jax.tree.leaves(args))
         if not on_one_cpu or jax.config.values["jax_disable_jit"]:
             return self.plain
-        tuned = _tune(self.plain, self.plain.trace(*args).jaxpr)
+        tuned = self._one_kernel if _suits_one_kernel(self.plain.trace(*args).jaxpr) else self._wide
         try:
             tuned.lower(*args).compile()  # JAX keeps it for the call
         except jax.errors.JaxRuntimeError:
@@ -124,7 +125,9 @@ def _on_several_devices(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
 
 
-def _tune(plain: Callable[..., Any], program: core.ClosedJaxpr) -> Any:
+def _variants(plain: Callable[..., Any]) -> tuple[Any, Any]:
+    """`plain` with wide vectors, and as one kernel too."""
+
     def solve(*args: Any) -> Any:
         return plain(*args)
 
@@ -134,9 +137,10 @@ def _tune(plain: Callable[..., Any], program: core.ClosedJaxpr) -> Any:
     def solve_in_one_kernel(*args: Any) -> Any:
         return xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")(*args)
 
-    if _suits_one_kernel(program):
-        return jax.jit(solve_in_one_kernel, compiler_options=_WIDE_VECTORS | _ONE_KERNEL)
-    return jax.jit(solve, compiler_options=_WIDE_VECTORS)
+    return (
+        jax.jit(solve, compiler_options=_WIDE_VECTORS),
+        jax.jit(solve_in_one_kernel, compiler_options=_WIDE_VECTORS | _ONE_KERNEL),
+    )
 
 
 def _depending_on(inputs: Any, outputs: Any) -> Any:
