@@ -13,6 +13,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
+from jaxcg.core import xla
 from tests import zoo
 
 
@@ -172,3 +173,9 @@ def test_compiler_settings_suit_any_objective(fun):
     result = jaxcg.minimize(fun, jnp.full(4, 0.1), (jnp.ones(3),), gtol=1e-8)
     assert result.success
     assert np.linalg.norm(jax.jit(jax.grad(fun))(result.x, None)) <= 1.001e-8
+
+
+def test_a_program_that_runs_inline_never_calls_the_host():
+    double = xla.Jitted(lambda x: {"twice": 2 * x})
+    assert "custom-call" not in double.executable(jnp.ones(3)).as_text()
+    assert double(jnp.ones(3))["twice"].tolist() == [2, 2, 2]
