@@ -10,7 +10,7 @@ from jaxcg.interop import as_optax, as_scipy
 from jaxcg.linesearch import ApproximateWolfe, Armijo, Exact, StrongWolfe, Wolfe
 from jaxcg.solve import minimize
 from jaxcg.stepper import Stepper, StepperState
-from jaxcg.sweep import multistart
+from jaxcg.sweep import best_result, distinct_minima, draw_starts, multistart
 
 __version__ = "0.1.0"
 
@@ -29,6 +29,9 @@ __all__ = [
     "Wolfe",
     "as_optax",
     "as_scipy",
+    "best_result",
+    "distinct_minima",
+    "draw_starts",
     "minimize",
     "multistart",
 ]

@@ -18,7 +18,7 @@ import jaxcg
 from jaxcg import problems
 from jaxcg.bench import measure
 from jaxcg.bench.entrants import own_label
-from jaxcg.cli import options
+from jaxcg.cli import options, starts
 from jaxcg.cli.loading import is_file_reference, load_file
 from jaxcg.cli.output import echo_json, json_option
 
@@ -48,6 +48,7 @@ def _list_problems(context: click.Context, parameter: click.Parameter, wanted: b
 @click.option(
     "--save", type=click.Path(dir_okay=False, path_type=Path), help="Save x to this .npy file."
 )
+@starts.sweep_options
 @click.option(
     "--list",
     is_flag=True,
@@ -64,23 +65,33 @@ def command(
 
     PROBLEM is a name from --list; SUITE:ROW, which brings its paper's stopping test; or
     file.py:function. That starts from --x0, from the file's variable x0, or from --n zeros.
-    The exit code is 3 if the solve does not succeed.
+    With --starts it solves from many random starts, and reports the distinct minima and the best.
+    The exit code is 3 if no solve succeeds.
 
     \b
     jaxcg solve ext_rosenbrock -n 1000 --method ttrmil+
     jaxcg solve fmsd:118 --method 'fmsd(mu=0.1)'
     jaxcg solve model.py:loss --x0 1,2,3 --json
+    jaxcg solve ext_himmelblau -n 2 --starts 10000 --box=-5,5 --figure basins.png
     """
+    sweep = starts.Request.pop_from(given)
     if save and save.suffix != ".npy":
         raise ValueError(f"Cannot save x as {save}: end the name in .npy.")
     fun, start, rules = _load_problem(problem, n, None if x0 is None else _parse_start(x0))
     settings = {"ftarget": -math.inf, **rules}
     settings |= {name: value for name, value in given.items() if value is not None}
-    solve = functools.partial(jaxcg.minimize, fun, start, **settings)
-    # A solve that stops at its start compiles the code. Its progress bar would be empty.
-    with contextlib.redirect_stderr(io.StringIO() if given["progress"] else sys.stderr):
-        _, compile_time = measure.timed(functools.partial(solve, ftarget=math.inf))
-    result, seconds = measure.timed(solve)
+    if sweep.starts:
+        for output in filter(None, (save, sweep.figure)):
+            options.require_apart(output, filter(None, [sweep.checkpoint]))
+        start = sweep.draw(start)
+        settings |= {"lanes": sweep.lanes, "checkpoint": sweep.checkpoint}
+    result, seconds, compile_time = _timed(fun, start, bool(sweep.starts), settings)
+    text, extras = str(result), {}
+    if sweep.starts:
+        batch, minima = result, jaxcg.distinct_minima(result)
+        result, extras = jaxcg.best_result(batch), starts.summary(batch, minima)
+        text = f"{batch}\n\n{minima}\n\nThe best solve:\n{result}"
+        sweep.save_figure(start, minima)
     x = np.asarray(ravel_pytree(result.x)[0])
     method = own_label(given["method"])
     device = measure.environment()["device"]
@@ -96,16 +107,31 @@ def command(
                 "compile_time": compile_time,
                 "device": device,
                 "x": result.x if _is_plain(result.x) else x,
+                **extras,
             }
         )
     else:
-        click.echo(f"{problem}, n = {x.size:,}, by {method}\n{result}")
+        click.echo(f"{problem}, n = {x.size:,}, by {method}\n{text}")
         click.echo(f"{seconds:.3g} s on {device}, after {compile_time:.2f} s to compile.")
     if save:
         save.parent.mkdir(parents=True, exist_ok=True)
         np.save(save, result.x if isinstance(result.x, jax.Array) else x)
     if not result.success:
         raise click.exceptions.Exit(NOT_SOLVED)
+
+
+def _timed(
+    fun: Callable[..., Any], start: Any, many: bool, settings: dict[str, Any]
+) -> tuple[jaxcg.Result, float, float]:
+    """The result, the seconds that it took, and those that it took to compile."""
+    driver: Callable[..., jaxcg.Result] = jaxcg.multistart if many else jaxcg.minimize
+    # A solve that stops at its start compiles the code. Its progress bar would be empty.
+    rehearsal = settings | {"ftarget": math.inf}
+    if settings.get("checkpoint"):  # a bar runs the same code, and saves nothing
+        rehearsal |= {"checkpoint": None, "progress": True}
+    with contextlib.redirect_stderr(io.StringIO() if rehearsal["progress"] else sys.stderr):
+        _, compile_time = measure.timed(functools.partial(driver, fun, start, **rehearsal))
+    return *measure.timed(functools.partial(driver, fun, start, **settings)), compile_time
 
 
 def _is_plain(x: Any) -> bool:

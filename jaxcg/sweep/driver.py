@@ -1,24 +1,23 @@
 """`multistart`: one solve for each of many starts."""
 
 import numbers
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcg import implicit
 from jaxcg.core import call, xla
 from jaxcg.core.options import Iterate, Options
-from jaxcg.core.problem import Problem, prepare
 from jaxcg.core.result import Result
 from jaxcg.core.space import as_start
-from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method
 from jaxcg.directions.products import Rule
 from jaxcg.linesearch import LineSearch
-from jaxcg.sweep import chunks, inputs, pool, width
-from jaxcg.sweep.inputs import Axes, Queue
+from jaxcg.sweep import chunks, inputs, meshes, programs, stages
+from jaxcg.sweep.job import Sweep
 
 
 def multistart(
@@ -28,6 +27,9 @@ def multistart(
     *,
     args_axes: Any = None,
     lanes: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
     method: str | Method | Rule = "auto",
     line_search: LineSearch | None = None,
     gtol: Any = None,
@@ -53,6 +55,11 @@ def multistart(
         args_axes: Which of them differ between starts, like ``in_axes`` of `jax.vmap`: for each,
             the axis that runs over the starts, or None if all share it.
         lanes: How many solves each core or device works on at once.
+        mesh: Share the starts out among the devices of this mesh. By default, the mesh that
+            `starts` is split over, if there is one.
+        progress: Show a progress bar on standard error. Not under `jax.jit`.
+        checkpoint: A file in which to save results as they come. The same call resumes from it.
+            Not under `jax.jit`.
 
     Returns:
         A `Result` with a leading axis, in the order of `starts`.
@@ -68,57 +75,50 @@ def multistart(
     count = inputs.count_starts(starts)
     axes = inputs.resolve_axes(args_axes, args, count)
     limits = call.limits(gtol, ftarget, maxiter, maxfev)
-    if lanes is not None and not (isinstance(lanes, numbers.Integral) and lanes >= 1):
+    if lanes is not None and (
+        isinstance(lanes, bool) or not isinstance(lanes, numbers.Integral) or lanes < 1
+    ):
         raise ValueError(f"lanes must be None or an integer >= 1, not {lanes!r}.")
+    placement = meshes.place(mesh, starts)
 
-    size = chunks.chunk_size(count) if xla.is_outermost() else count
+    if progress is not False or checkpoint is not None:
+        path = _check_stages(progress, checkpoint, placement)
+        if progress or path:
+            given = (gtol, ftarget, maxiter, maxfev)
+            sweep = Sweep(fun, options, starts, args, axes, count, lanes, limits, given)
+            return stages.run(sweep, placement, bool(progress), path)
+
+    on_cores = xla.is_outermost() and placement is None and not meshes.in_play((starts, args))
+    size = chunks.chunk_size(count) if on_cores else count
     if size == count:
-        return call.compiled(_whole, fun, options, axes, lanes)(starts, args, limits)
+        solver = call.compiled(programs.whole, fun, options, axes, lanes, placement)
+        return solver(starts, args, limits)
 
     starts, args = jax.device_put((starts, args))
-    solver = call.compiled(_chunk, fun, options, axes, lanes, size)
+    solver = call.compiled(programs.chunk, fun, options, axes, lanes, size)
     compiled = solver.executable((starts, np.int32(0)), args, limits)
     firsts = range(0, count, size)
     done = dict(chunks.run(lambda first: compiled((starts, np.int32(first)), args, limits), firsts))
     return chunks.join([done[first] for first in firsts], count)
 
 
-def _chunk(
-    fun: Callable[..., Any],
-    options: Options,
-    operand: tuple[Any, jax.Array],
-    args: tuple[Any, ...],
-    limits: Limits,
-    axes: Axes,
-    lanes: int | None,
-    size: int,
-) -> Result:
-    starts, first = operand
-    queue = Queue.of(starts, args, axes)
-    problem = prepare(fun, options, *queue.example(), limits)
-    count = jax.numpy.minimum(inputs.count_starts(starts) - first, size)
-    return pool.run(problem, queue, first, count, size, _lanes(problem, lanes, size))
-
-
-def _whole(
-    fun: Callable[..., Any],
-    options: Options,
-    starts: Any,
-    args: tuple[Any, ...],
-    limits: Limits,
-    axes: Axes,
-    lanes: int | None,
-) -> Result:
-    queue, count = Queue.of(starts, args, axes), inputs.count_starts(starts)
-    problem = prepare(fun, options, *queue.example(), limits)
-    lanes = _lanes(problem, lanes, count)
-    results = implicit.opaque(lambda: pool.run(problem, queue, 0, count, count, lanes))
-
-    def attach(own: list[jax.Array], result: Result) -> Result:
-        return implicit.attach(problem.with_args(queue.args_for(own)), result)
-
-    return jax.vmap(attach)(queue.own, results)
-
-
-def _lanes(problem: Problem, asked: int | None, count: int) -> int:
-    return min(asked or width.default_lanes(problem), count)
+def _check_stages(
+    progress: Any, checkpoint: Any, placement: meshes.Placement | None
+) -> Path | None:
+    """Refuse a bar or a checkpoint that cannot work. Returns the checkpoint's path."""
+    if progress not in (True, False, None):
+        raise TypeError(f"progress must be True or False, not {progress!r}.")
+    if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
+        raise TypeError(f"checkpoint must be None or the path of a file, not {checkpoint!r}.")
+    if (progress or checkpoint) and not xla.is_outermost():
+        name = "checkpoint" if checkpoint else "progress"
+        raise ValueError(
+            f"{name} needs the sweep to return to Python between chunks, which it cannot do under "
+            f"jit, grad or vmap. Drop {name}, or call multistart plainly: it compiles itself."
+        )
+    if checkpoint and placement and getattr(placement.mesh, "is_multi_process", False):
+        raise ValueError(
+            "checkpoint cannot be used with a mesh that spans processes. Give each process its own "
+            "share of the starts and its own checkpoint, on a mesh of jax.local_devices()."
+        )
+    return Path(checkpoint).expanduser() if checkpoint else None

@@ -56,7 +56,14 @@ def resolve_axes(args_axes: Any, args: tuple[Any, ...], count: int) -> Axes:
     entries = jax.tree.leaves_with_path(prefix, is_leaf=_is_none)
     for (path, axis), part in zip(entries, parts, strict=True):
         visit(path, axis, part)
+    if not axes and jax.tree.leaves(prefix):
+        raise ValueError(f"args_axes={args_axes!r} is given, but args holds no array. Pass args.")
     return tuple(axes)
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether this is an array of random keys, which NumPy cannot hold."""
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _is_none(value: Any) -> bool:

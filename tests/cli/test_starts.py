@@ -1,0 +1,45 @@
+"""``jaxcg solve --starts``."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from jaxcg.cli import main
+
+
+def solve(words):
+    return CliRunner().invoke(main, ["solve", *words.split()], catch_exceptions=False)
+
+
+def test_a_sweep_reports_draws_and_resumes():
+    words = "ext_himmelblau -n2 -m prp+ --starts 200 --box=-5,5 --sampler sobol --checkpoint saved"
+    answer = json.loads(solve(f"{words} --json --figure basins.png --save x.npy").stdout)
+    assert (answer["starts"], answer["solved"], answer["distinct_minima"]) == (200, 200, 4)
+    assert sum(minimum["count"] for minimum in answer["minima"]) == 200
+    assert answer["x"] == answer["minima"][0]["x"] == np.load("x.npy").tolist()
+    assert Path("basins.png").read_bytes().startswith(b"\x89PNG")
+    assert "4 distinct minima from 200 of 200 starts" in solve(words).stdout
+    assert "made for other starts" in solve(f"{words} --seed 1").stderr
+
+
+def test_a_sweep_of_a_pytree_that_solves_nothing():
+    Path("model.py").write_text("x0 = {'a': [0., 1.], 'b': 9}\nf = lambda x: x['b'] * float('nan')")
+    result = solve("model.py:f -m fr --starts 3 --json --figure values.png")
+    assert (result.exit_code, json.loads(result.stdout)["statuses"]) == (3, {"non_finite_start": 3})
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--seed 1", "Add --starts"),
+        ("--starts 5 --box 5,-5", "two rising numbers"),
+        ("--starts 5 --box 1", "two rising numbers"),
+        ("--starts 5 --checkpoint x.npy --save x.npy", "would destroy"),
+    ],
+)
+def test_bad_input_names_its_cause(words, message):
+    result = solve(f"booth {words}")
+    assert result.exit_code == 1 and message in result.stderr

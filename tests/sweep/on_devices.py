@@ -1,0 +1,133 @@
+"""Checks that need several devices. test_mesh.py runs each in a process of its own."""
+
+import functools
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as Spec
+from jaxlib import _jax
+
+import jaxcg
+from tests.sweep.landscapes import bowl
+
+COLLECTIVE = re.compile(r" (all-(gather|reduce|to-all)|collective-\w+|reduce-scatter|send|recv)\b")
+
+
+def data(count):
+    rng = np.random.default_rng(count)
+    return rng.normal(size=(count, 3)), rng.normal(size=(count, 3))
+
+
+def sweep(starts, centres, weight, mesh, **options):
+    """The per-start data has its axis of starts last."""
+    args = (centres.T, weight)
+    options |= {"args_axes": (1, None), "mesh": mesh, "method": "prp+", "gtol": 1e-7}
+    return jaxcg.multistart(bowl, starts, args, **options)
+
+
+def check(result, centres, weight=2.0):
+    assert np.asarray(result.success).all()
+    np.testing.assert_allclose(result.x, weight * centres, atol=1e-6)
+
+
+def collectives_in_loops(text):
+    """The collectives of optimised HLO that a while loop can reach."""
+    blocks = dict(re.findall(r"^(?:ENTRY )?(%[\w.-]+) (.*?)^}", text, re.M | re.S))
+    waiting = re.findall(r"(?:body|condition)=(%[\w.-]+)", text)
+    assert waiting
+    reached = set()
+    while waiting:
+        if (name := waiting.pop()) in blocks and name not in reached:
+            reached.add(name)
+            waiting += re.findall(r"%[\w.-]+", blocks[name])
+    return [found for name in reached for found in COLLECTIVE.findall(blocks[name])]
+
+
+def check_derivatives(mesh, count):
+    starts, centres = data(count)
+
+    def total(centres, weight):
+        return jnp.sum(sweep(starts, centres, weight, mesh).x ** 2)
+
+    by_centres, by_weight = jax.jit(jax.grad(total, (0, 1)))(centres, 2.0)
+    np.testing.assert_allclose(by_centres, 8 * centres, atol=1e-5)
+    np.testing.assert_allclose(by_weight, 4 * np.sum(centres**2), rtol=1e-6)
+
+
+def explicit():
+
+    mesh = jax.make_mesh((4,), ("starts",), (AxisType.Explicit,))
+    starts, centres = data(3)  # fewer than devices
+    result = sweep(starts, centres, 2.0, mesh)
+    check(result, centres)
+    assert result.x[0].sharding.num_devices == 4
+
+    with jax.set_mesh(mesh):
+        starts, centres = jax.device_put(data(12), NamedSharding(mesh, Spec("starts")))
+        compiled = jax.jit(lambda *both: sweep(*both, 2.0, None)).lower(starts, centres).compile()
+        assert not COLLECTIVE.search(compiled.as_text())
+        result = compiled(starts, centres)
+        check(result, np.asarray(centres))
+        assert [shard.data.shape for shard in result.x.addressable_shards] == [(3, 3)] * 4
+        assert jaxcg.best_result(result).fun == np.min(np.asarray(result.fun))
+        assert len(jaxcg.distinct_minima(result)) == 12
+        check_derivatives(mesh, 7)
+
+
+def automatic():
+    mesh = jax.make_mesh((2, 2), ("rows", "columns"), (AxisType.Auto,) * 2)
+    starts, centres = data(37)
+    compiled = jax.jit(lambda *both: sweep(*both, 2.0, mesh)).lower(starts, centres).compile()
+    assert COLLECTIVE.search(compiled.as_text())  # the uneven shares are joined at the end
+    assert not collectives_in_loops(compiled.as_text())
+    check(compiled(starts, centres), centres)
+    check_derivatives(mesh, 8)
+    for devices in (mesh, None):  # the second only reads what the first saved
+        check(sweep(starts, centres, 2.0, devices, lanes=1, checkpoint="sweep"), centres)
+
+
+def process(address, number):
+    jax.distributed.initialize(
+        coordinator_address=address,
+        coordinator_bind_address=address,
+        num_processes=2,
+        process_id=int(number),
+        cluster_detection_method="deactivate",
+        initialization_timeout=300,
+    )
+    keep_collectives_on_loopback()
+
+    mesh = jax.make_mesh((jax.device_count(),), ("starts",))
+    assert (mesh.size, jax.local_device_count()) == (4, 2)
+    starts, centres = data(11)
+    result = sweep(starts, centres, 2.0, mesh)
+    check(result, centres)
+    assert "11 of 11" in str(result)
+
+    starts, centres = data(12)
+    split = jax.device_put(starts, NamedSharding(mesh, Spec("starts")))
+    result = sweep(split, centres, 2.0, None)
+    assert not result.x.is_fully_addressable
+    minima = jaxcg.distinct_minima(result)
+    np.testing.assert_allclose(minima.x[minima.label], 2 * centres, atol=1e-6)
+    np.testing.assert_allclose(jaxcg.best_result(result).fun, minima.fun[0])
+    with np.testing.assert_raises_regex(ValueError, "spans processes"):
+        sweep(starts, centres, 2.0, mesh, checkpoint="sweep")
+    jax.distributed.shutdown()
+
+
+def keep_collectives_on_loopback():
+    """Left alone, Gloo listens on the address that the machine's name resolves to."""
+    make = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = functools.partial(make, hostname="127.0.0.1")
+
+
+if __name__ == "__main__":
+    name, *arguments = sys.argv[1:]
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2 if name == "process" else 4)
+    globals()[name](*arguments)
