@@ -108,6 +108,6 @@ def _title(minima: Minima) -> str:
 
 
 def _colours(count: int) -> np.ndarray:
-    """A colour for each minimum, bright for the lowest and pale for the rest, then that of failure."""
+    """Bright colours for the lowest minima, pale ones for the rest, and last that of failure."""
     pale = np.random.default_rng(0).uniform(0.5, 0.95, (count, 3))
     return np.vstack([BRIGHT, pale, FAILED])

@@ -55,7 +55,7 @@ class Checkpoint:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.path.parent).close()  # fail before any work is done
             return set()
-        self._file = file = open(self.path, "r+b")  # noqa: SIM115
+        self._file = file = open(self.path, "r+b")
         try:
             self._lock(file)
             self._verify(file)

@@ -40,7 +40,7 @@ def _threads(workers: int) -> ThreadPoolExecutor:
 
 def run(solve: Callable[[int], Result], firsts: Iterable[int]) -> Iterator[tuple[int, Result]]:
     """Each chunk's first start and its result, as they finish."""
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
 
     def work(first: int) -> tuple[int, Result]:
         with jax.enable_x64(x64):  # a setting made by a `with` does not reach another thread

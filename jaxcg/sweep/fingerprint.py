@@ -136,7 +136,7 @@ def _probe(
     limits: Limits,
     axes: Axes,
 ) -> tuple[dict[str, Array], float]:
-    """What the user's functions return, with a last axis of numbers of like scale; their rounding."""
+    """What the user's functions return, in rows of numbers of like scale, and their rounding."""
     queue = Queue.of(starts, args, axes)
     problem = prepare(fun, options, *queue.example(), limits)
 

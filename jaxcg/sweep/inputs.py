@@ -77,8 +77,8 @@ def _axis(axis: Any, shape: tuple[int, ...], name: str, count: int) -> int | Non
         raise ValueError(f"args_axes may hold only integers and None, but has {axis!r} for {name}.")
     if not -len(shape) <= int(axis) < len(shape) or shape[int(axis)] != count:
         raise ValueError(
-            f"args_axes says that axis {axis} of {name} runs over the {count} starts, but its shape "
-            f"is {shape}. Use None for data that all starts share."
+            f"args_axes says that axis {axis} of {name} runs over the {count} starts, but its "
+            f"shape is {shape}. Use None for data that all starts share."
         )
     return int(axis) % len(shape)
 

@@ -45,4 +45,4 @@ class Sweep(NamedTuple):
 
     def _map_args(self, function: Callable[[Any, int | None], Any]) -> tuple[Any, ...]:
         leaves, structure = jax.tree.flatten(self.args)
-        return structure.unflatten(map(function, leaves, self.axes))
+        return tuple(jax.tree.unflatten(structure, map(function, leaves, self.axes)))

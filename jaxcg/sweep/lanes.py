@@ -12,7 +12,9 @@ from jax import Array, lax
 from jax.extend import core
 
 _ELEMENTWISE = frozenset(
-    "add add_any and atan2 clamp div eq ge gt le lt max min mul ne or pow rem select_n sub xor".split()  # noqa: SIM905
+    """
+    add add_any and atan2 clamp div eq ge gt le lt max min mul ne or pow rem select_n sub xor
+    """.split()  # noqa: SIM905
 )
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 

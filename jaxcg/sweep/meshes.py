@@ -34,7 +34,7 @@ def place(mesh: Any, starts: Any) -> Placement | None:
     leaves = jax.tree.leaves(starts)
     own = next(filter(None, map(_mesh_of, leaves)), None)
     if mesh is None:
-        return own and Placement(own, gather=False)
+        return None if own is None else Placement(own, gather=False)
     # On automatic axes a traced array does not say how it is laid out, so XLA is left to choose.
     unknown = AxisType.Auto in mesh.axis_types and isinstance(leaves[0], jax.core.Tracer)
     return Placement(mesh, gather=own is None and not unknown)
@@ -113,7 +113,7 @@ def spread(
 
     arrays = [share(*pair) for pair in zip(objective.arrays(args), axes, strict=True)]
     specs = [Spec() if axis is None else Spec(names) for axis in axes]
-    # Unchecked, because every loop in the solver and the objective would have to mark its constants.
+    # With check_vma, every loop in the solver and the objective would have to mark its constants.
     return jax.shard_map(
         on_device,
         mesh=mesh,

@@ -133,11 +133,11 @@ def _default_tolerance(by: str, eps: float, magnitude: float) -> float:
 
 def coordinates(x: Any) -> np.ndarray:
     """A batch of pytrees as a real matrix with a row for each."""
-    parts = []
+    parts: list[np.ndarray] = []
     for leaf in jax.tree.leaves(x):
         rows = np.reshape(leaf, (len(leaf), math.prod(leaf.shape[1:])))
         parts += [rows.real, rows.imag] if np.iscomplexobj(rows) else [rows]
-    return np.concatenate(parts, axis=1, dtype=float, casting="unsafe")
+    return np.hstack([part.astype(float, copy=False) for part in parts])
 
 
 def _require_batch(result: Any) -> None:

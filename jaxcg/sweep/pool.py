@@ -24,7 +24,7 @@ REFILL_SHARE = 8
 class Lane(NamedTuple):
     """One solve. In the pool, every array has a last axis of lanes."""
 
-    index: Array  # of its start; past the last one if the lane is empty
+    number: Array  # of its start; past the last one if the lane is empty
     own: list[Array]  # its share of the per-start data
     state: State
     x: Vector  # where to evaluate next
@@ -37,16 +37,16 @@ def run(problem: Problem, queue: Queue, first: Any, count: Any, size: int, lanes
     The result has `size` rows, of which those from `count` on mean nothing.
     """
 
-    def load(index: Array, x0: Any, own: list[Array]) -> Lane:
+    def load(number: Array, x0: Any, own: list[Array]) -> Lane:
         x = problem.space.pack(x0)
         state, rows = problem._replace(x0=x).begin()
-        return Lane(index, own, state, x, rows)
+        return Lane(number, own, state, x, rows)
 
-    def fetch(index: Array) -> Lane:
-        return over_lanes(load, index, *queue.take(first + jnp.minimum(index, count - 1)))
+    def fetch(numbers: Array) -> Lane:
+        return over_lanes(load, numbers, *queue.take(first + jnp.minimum(numbers, count - 1)))
 
     def busy(pool: Lane) -> Array:
-        return is_running(pool.state) & (pool.index < count)
+        return is_running(pool.state) & (pool.number < count)
 
     def trip(lane: Lane) -> Lane:
         return _trip(problem.with_args(queue.args_for(lane.own)), lane)
@@ -63,7 +63,7 @@ def run(problem: Problem, queue: Queue, first: Any, count: Any, size: int, lanes
         )
         free = ~busy(pool)
         rank = jnp.cumsum(free, dtype=jnp.int32)
-        results = _deliver(results, finish(pool), jnp.minimum(pool.index, size), free, rank)
+        results = _deliver(results, finish(pool), jnp.minimum(pool.number, size), free, rank)
         pool = over_lanes(tree.where, free, fetch(queued + rank - 1), pool)
         return pool, queued + rank[-1], results
 

@@ -59,7 +59,6 @@ def check_derivatives(mesh, count):
 
 
 def explicit():
-
     mesh = jax.make_mesh((4,), ("starts",), (AxisType.Explicit,))
     starts, centres = data(3)  # fewer than devices
     result = sweep(starts, centres, 2.0, mesh)
@@ -106,7 +105,7 @@ def process(address, number):
     starts, centres = data(11)
     result = sweep(starts, centres, 2.0, mesh)
     check(result, centres)
-    assert "11 of 11" in str(result)
+    assert "11 of 11" in result.message
 
     starts, centres = data(12)
     split = jax.device_put(starts, NamedSharding(mesh, Spec("starts")))

@@ -89,13 +89,16 @@ def test_failed_starts_harm_no_other():
     good = np.random.default_rng(0).uniform(-0.3, 0.3, (40, 2))
     mixed = good.copy()
     mixed[::4], mixed[1::4], mixed[2] = np.nan, 5, np.inf
-    clean, result = (jaxcg.multistart(well_beside_a_cliff, x, lanes=4) for x in (good, mixed))
+    clean, result = (
+        jaxcg.multistart(well_beside_a_cliff, x, lanes=4, gtol=1e-8) for x in (good, mixed)
+    )
     status, kept = np.asarray(result.status), (mixed == good).all(axis=1)
     assert {*status[::4], status[2]} == {Status.NON_FINITE_START}
     assert set(status[1::4]) == {Status.UNBOUNDED}
     assert clean.success.all()
     for ours, theirs in zip(jax.tree.leaves(result), jax.tree.leaves(clean), strict=True):
-        np.testing.assert_array_equal(np.asarray(ours)[kept], np.asarray(theirs)[kept])
+        # Rounding can depend on the lane that a start gets.
+        np.testing.assert_allclose(np.asarray(ours)[kept], np.asarray(theirs)[kept], 0, 1e-14)
     assert "19 of 40: Converged" in str(result) and len(str(result).splitlines()) < 15
 
 
