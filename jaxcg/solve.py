@@ -9,7 +9,7 @@ from jaxcg.core.options import Iterate, Options
 from jaxcg.core.problem import Problem, prepare
 from jaxcg.core.progress import Bar
 from jaxcg.core.result import Result
-from jaxcg.core.space import JOIN_LIMIT, as_start
+from jaxcg.core.space import JOIN_LIMIT
 from jaxcg.core.state import State
 from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method
@@ -82,8 +82,7 @@ def minimize(
     options = Options(
         method, line_search, norm, jac, has_aux, precondition, history, callback, progress
     )
-    solve = call.compiled(_solve, fun, options)
-    return solve(as_start(x0), call.wrap_args(args), call.limits(gtol, ftarget, maxiter, maxfev))
+    return call.run(_solve, fun, options, x0, args, gtol, ftarget, maxiter, maxfev)
 
 
 def _solve(

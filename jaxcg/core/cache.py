@@ -15,11 +15,13 @@ import numpy as np
 CAPACITY = 256
 
 Getter = Callable[[], Any]
+Place = int | str  # a cell of a closure, or the name of a global
 
 
 class _Entry(NamedTuple):
     value: Any
-    marks: list[Getter]  # of what the functions read from outside themselves
+    # What the functions read from outside themselves: which function, where, and what it found.
+    marks: list[tuple[int, Place, Getter]]
 
 
 _entries: dict[Hashable, _Entry] = {}
@@ -32,11 +34,11 @@ def find(functions: Sequence[Any], settings: Hashable) -> Any:
     It is also None if a name that a function reads from its closure or its globals has been bound
     to something else since, where `jax.jit` would go on with the old value.
     """
-    entry = _entries.get(_key(functions, settings))
+    entry = _entries.get((settings, *map(id, functions))) or _entries.get(_key(functions, settings))
     if entry is None:
         return None
-    for mark, now in zip(entry.marks, _captured(functions), strict=False):
-        then = mark()
+    for index, place, mark in entry.marks:
+        then, now = mark(), _read(functions[index], place)
         if then is not now and not (isinstance(now, _NUMBERS) and _equal_numbers(then, now)):
             return None
     return entry.value
@@ -48,7 +50,7 @@ def store(functions: Sequence[Any], settings: Hashable, make: Callable[[list[Get
     entries = _entries  # the module's names may be gone when the last function dies
     value = make([_reference(f, lambda _: entries.pop(key, None)) for f in functions])
     with _lock:
-        entries[key] = _Entry(value, [_reference(read) for read in _captured(functions)])
+        entries[key] = _Entry(value, list(_marks(functions)))
         while len(entries) > CAPACITY:
             entries.pop(next(iter(entries.copy())), None)
     return value
@@ -78,29 +80,32 @@ def _reference(value: Any, on_death: Callable[[Any], Any] | None = None) -> Gett
         return lambda: value
 
 
-def _captured(functions: Sequence[Any]) -> list[Any]:
-    """The values that those of the functions that are plain read from outside themselves."""
-    values: list[Any] = []
-    for function in functions:
+def _read(function: Any, place: Place) -> Any:
+    if type(place) is str:
+        return function.__globals__.get(place)
+    try:
+        return function.__closure__[place].cell_contents
+    except ValueError:  # the name is not bound yet
+        return None
+
+
+def _marks(functions: Sequence[Any]) -> Iterator[tuple[int, Place, Getter]]:
+    for index, function in enumerate(functions):
         if type(function) is types.FunctionType:
-            cells, names = _outside_names(function.__code__)
-            values += map(function.__globals__.get, names)
-            for index in cells:
-                try:
-                    values.append(function.__closure__[index].cell_contents)  # type: ignore[index]
-                except ValueError:  # the name is not bound yet
-                    values.append(None)
-    return values
+            for place in _places(function.__code__):
+                value = _read(function, place)
+                if not isinstance(value, types.ModuleType):
+                    yield index, place, _reference(value)
 
 
 @functools.lru_cache(maxsize=CAPACITY)
-def _outside_names(code: types.CodeType) -> tuple[list[int], list[str]]:
+def _places(code: types.CodeType) -> list[Place]:
     """The cells and globals that `code` reads. Those it writes, such as counters, are left out."""
     instructions = list(_instructions(code))
     written = {i.argval for i in instructions if i.opname in ("STORE_DEREF", "STORE_GLOBAL")}
     read = {i.argval for i in instructions if i.opname == "LOAD_GLOBAL"}
     cells = [index for index, name in enumerate(code.co_freevars) if name not in written]
-    return cells, sorted(read - written)
+    return [*cells, *sorted(read - written)]
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcg.core import cache, xla
 from jaxcg.core.options import Options, check, check_limits
+from jaxcg.core.space import as_start
 from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method
 
@@ -59,12 +60,21 @@ def unwrap_args(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return jax.tree.map(lambda leaf: leaf.value if is_fixed(leaf) else leaf, args, is_leaf=is_fixed)
 
 
-def limits(gtol: Any, ftarget: Any, maxiter: Any, maxfev: Any) -> Limits:
-    """The checked thresholds. Plain numbers are kept on the device from one call to the next."""
-    given = (gtol, ftarget, maxiter, maxfev)
-    if _PLAIN.issuperset(map(type, given)) and xla.is_outermost():
-        return _stored_limits(given, jax.enable_x64.value)
-    return check_limits(*given)
+def run(driver: Driver, fun: Any, options: Options, x0: Any, args: Any, *thresholds: Any) -> Any:
+    """Call `driver`, compiled. For a small problem, each line here is a part of the solve's time."""
+    solve = compiled(driver, fun, options)
+    x0, args = as_start(x0), wrap_args(args)
+    if _PLAIN.issuperset(map(type, thresholds)) and xla.is_outermost():
+        stored = _stored_limits(thresholds, jax.enable_x64.value)
+        return solve.tuned((x0, args), stored)(x0, args, stored)
+    return solve(x0, args, check_limits(*thresholds))
+
+
+def limits(*thresholds: Any) -> Limits:
+    """The checked `Limits`. Plain numbers are kept on the device from one call to the next."""
+    if _PLAIN.issuperset(map(type, thresholds)) and xla.is_outermost():
+        return _stored_limits(thresholds, jax.enable_x64.value)
+    return check_limits(*thresholds)
 
 
 @functools.lru_cache(maxsize=cache.CAPACITY)
@@ -75,16 +85,17 @@ def _stored_limits(given: tuple[Any, ...], x64: bool) -> Limits:
 def compiled(driver: Driver, fun: Any, options: Options, *extra: Hashable) -> xla.Jitted:
     """`driver` as a jitted function of ``(x0, wrapped args, limits)``, the same one each time."""
     settings = None
-    functions: dict[str, Any] = {}
+    names: tuple[str, ...] = ()
+    members = (fun,)
     if not _PLAIN.issuperset(map(type, options)):
         options, settings, functions = _take_apart(options)
-    key = (driver, options, settings, extra, *functions)
-    members = (fun, *functions.values())
+        names, members = tuple(functions), (fun, *functions.values())
+    key = (driver, options, settings, extra, names)
     found: xla.Jitted | None = cache.find(members, key)
     if found is None:
         if not callable(fun):
             raise TypeError(f"fun must be a function, not {type(fun).__name__}. Pass f, not f(x).")
-        make = functools.partial(_compile, driver, options, settings, list(functions), extra)
+        make = functools.partial(_compile, driver, options, settings, names, extra)
         found = cache.store(members, key, make)
     return found
 
@@ -104,7 +115,7 @@ def _compile(
     driver: Driver,
     rest: Options,
     settings: Any,
-    names: list[str],
+    names: tuple[str, ...],
     extra: tuple[Hashable, ...],
     getters: list[cache.Getter],
 ) -> xla.Jitted:

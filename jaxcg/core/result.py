@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from jaxcg.core.stopping import Limits
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(repr=False, eq=False)
+@dataclasses.dataclass(repr=False, eq=False, slots=True)
 class Result:
     """The outcome of a solve, with SciPy's field names. It is a pytree.
 
@@ -61,7 +62,7 @@ class Result:
     @property
     def success(self) -> Array:
         """Whether the solve converged or reached ``ftarget``."""
-        return (self.status == int(Status.CONVERGED)) | (self.status == int(Status.TARGET_REACHED))
+        return _succeeded(self.status)
 
     @property
     def message(self) -> str:
@@ -73,6 +74,11 @@ class Result:
 
     def __repr__(self) -> str:
         return printing.describe(self)
+
+
+@functools.partial(jax.jit, inline=True)
+def _succeeded(status: Array) -> Array:
+    return (status == int(Status.CONVERGED)) | (status == int(Status.TARGET_REACHED))
 
 
 def from_state(plan: Plan, limits: Limits, space: Space, state: State) -> Result:

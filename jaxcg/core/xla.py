@@ -40,13 +40,15 @@ class Jitted:
         self._several_devices = jax.device_count() > 1
 
     def __call__(self, *args: Any) -> Any:
-        if not is_outermost():
-            return self.plain(*args)
+        return (self.tuned(args) if is_outermost() else self.plain)(*args)
+
+    def tuned(self, args: tuple[Any, ...], *scalars: Any) -> Callable[..., Any]:
+        """The best function for an outermost call with `args`, whatever `scalars` follow them."""
         key = self._signature(args)
         tuned = self._tuned.get(key)
         if tuned is None:
-            tuned = self._tuned[key] = self._best(args)
-        return tuned(*args)
+            tuned = self._tuned[key] = self._best((*args, *scalars))
+        return tuned
 
     def executable(self, *args: Any) -> Callable[..., Any]:
         """The function compiled for such `args` and the present settings, for any thread."""
