@@ -61,7 +61,7 @@ def unwrap_args(args: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def run(driver: Driver, fun: Any, options: Options, x0: Any, args: Any, *thresholds: Any) -> Any:
-    """Call `driver`, compiled. For a small problem, each line here is a part of the solve's time."""
+    """Call `driver`, compiled. For a small problem, each line here adds to the solve's time."""
     solve = compiled(driver, fun, options)
     x0, args = as_start(x0), wrap_args(args)
     if _PLAIN.issuperset(map(type, thresholds)) and xla.is_outermost():

@@ -15,6 +15,9 @@ from jax.extend import core
 from jaxcg.core import cost, kernel
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # ignored by a CPU that has none
+# Wide vectors change the order of the sums in a matrix product. With a matrix this large they gain
+# little, and a gradient could pass the test by rounding that the user's own check does not share.
+MAX_WIDE_MATRIX = 2**14
 # Waking a worker thread, and being woken by it, takes from ten to a few hundred microseconds. Up to
 # this estimated cost, about a millisecond's work, the caller's own thread runs the program.
 MAX_INLINE_COST = 4e6
@@ -74,7 +77,7 @@ class Jitted:
         # JAX's cache on disk would not take a program that runs inline.
         on_disk = jax.config.values["jax_compilation_cache_dir"]
         inline = not on_disk and cost.estimate(program.jaxpr) <= MAX_INLINE_COST
-        tuned = self._variant(kernel.suits(program), inline)
+        tuned = self._variant(_may_widen(program), kernel.suits(program), inline)
         try:
             tuned.lower(*args).compile()  # JAX keeps it for the call
         except jax.errors.JaxRuntimeError:
@@ -93,12 +96,18 @@ def _is_spread(leaves: list[Any]) -> bool:
     )
 
 
-def _variant(plain: Callable[..., Any], one_kernel: bool, inline: bool) -> Any:
+def _may_widen(program: core.ClosedJaxpr) -> bool:
+    products = (e for e, _ in cost.equations(program.jaxpr) if e.primitive.name == "dot_general")
+    return all(v.aval.size <= MAX_WIDE_MATRIX for e in products for v in e.invars)
+
+
+def _variant(plain: Callable[..., Any], wide: bool, one_kernel: bool, inline: bool) -> Any:
     def solve(*args: Any) -> Any:
         outputs = kernel.call(plain, *args) if one_kernel else plain(*args)
         return _inline(outputs) if inline else outputs
 
-    return jax.jit(solve, compiler_options=_WIDE_VECTORS | (kernel.SETTINGS if one_kernel else {}))
+    settings = (_WIDE_VECTORS if wide else {}) | (kernel.SETTINGS if one_kernel else {})
+    return jax.jit(solve, compiler_options=settings)
 
 
 def _inline(outputs: Any) -> Any:
