@@ -1,0 +1,40 @@
+"""Sphinx settings. Nothing here, and no extension, uses the network."""
+
+from typing import Any
+
+import jaxcg
+
+project = "jaxcg"
+release = jaxcg.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+
+myst_heading_anchors = 3  # so that page.md#heading works here as it does in the repository
+default_role = "py:obj"  # `name` in a docstring links to that name, if the reference has it
+
+autodoc_default_options = {"members": True}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # most are Any, for a pytree; the docstrings say more
+autodoc_preserve_defaults = True
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"jaxcg {release}"
+html_show_copyright = False
+
+
+def _skip_bare_fields(app: Any, what: str, name: str, member: Any, *_: Any) -> bool | None:
+    """Leave out the fields of a named tuple: the class's docstring describes them."""
+    return str(member.__doc__).startswith("Alias for field number") or None
+
+
+def _drop_attribute_types(app: Any, what: str, name: str, _: Any, __: Any, lines: list) -> None:
+    """Napoleon would spell out each annotation in full, and `ArrayLike` takes ten lines."""
+    lines[:] = [line for line in lines if not line.startswith(":vartype ")]
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-skip-member", _skip_bare_fields)
+    app.connect("autodoc-process-docstring", _drop_attribute_types, priority=900)
