@@ -1,6 +1,10 @@
 """Sphinx settings. Nothing here, and no extension, uses the network."""
 
+import importlib
+import pkgutil
 from typing import Any
+
+from sphinx.util import logging
 
 import jaxcg
 
@@ -35,6 +39,22 @@ def _drop_attribute_types(app: Any, what: str, name: str, _: Any, __: Any, lines
     lines[:] = [line for line in lines if not line.startswith(":vartype ")]
 
 
+def _check_reference(app: Any, environment: Any) -> None:
+    """Warn of each public function or class that api.md leaves out."""
+    modules = [jaxcg]
+    for name in jaxcg._SUBPACKAGES:
+        package = getattr(jaxcg, name)
+        inside = pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+        modules += [package, *(importlib.import_module(found.name) for found in inside)]
+    described = environment.domains["py"].objects
+    for module in modules:
+        for name in getattr(module, "__all__", ()):
+            path = f"{module.__name__}.{name}"
+            if callable(getattr(module, name)) and path not in described:
+                logging.getLogger(__name__).warning(f"{path} is missing", location="api")
+
+
 def setup(app: Any) -> None:
+    app.connect("env-check-consistency", _check_reference)
     app.connect("autodoc-skip-member", _skip_bare_fields)
     app.connect("autodoc-process-docstring", _drop_attribute_types, priority=900)
