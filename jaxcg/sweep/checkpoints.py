@@ -4,6 +4,7 @@ A chunk is appended first, and counts only once the seal near the top of the fil
 is a single write within one disk sector, so a kill leaves either the old state or the new one.
 """
 
+import dataclasses
 import hashlib
 import json
 import os
@@ -40,9 +41,9 @@ class Checkpoint:
     def __init__(self, path: Path, identity: dict[str, Any], result: Result, size: int) -> None:
         self.path, self.size, self._identity = path, size, identity
         self._columns = {
-            f"{name}.{index}": leaf
-            for name, field in vars(result).items()
-            for index, leaf in enumerate(jax.tree.leaves(field))
+            f"{field.name}.{index}": leaf
+            for field in dataclasses.fields(result)
+            for index, leaf in enumerate(jax.tree.leaves(getattr(result, field.name)))
         }
         self._dtypes = {name: column.dtype for name, column in self._columns.items()}
         self._file: BinaryIO | None = None
