@@ -94,7 +94,7 @@ def plot_minima(result: Result | Minima) -> Figure:
             axes.set(yscale="log", ylim=(0.5, None))
         else:
             axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-        line = axes.axvline(lowest, color=COLOURS[1], linestyle=":", zorder=0)
+        line = axes.axvline(lowest, color=COLOURS[1], linestyle=":", zorder=0.9)  # over the grid
         legend(figure, [line], [f"lowest: {lowest:.8g}"], loc="outside lower right")
     return figure
 

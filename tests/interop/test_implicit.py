@@ -177,6 +177,14 @@ def test_multistart_in_shared_and_own_arguments():
     assert_allclose(by_weights, [-1 / 4, 0, 1 / 32], rtol=1e-9)
 
 
+def test_second_derivatives_of_the_best_of_a_sweep():
+    def best(t):
+        result = jaxcg.multistart(shrink, jnp.array([jnp.nan, 0.0, 5.0]), t, method="fr")
+        return jaxcg.best_result(result).x
+
+    assert_allclose(jax.jvp(jax.grad(best), (1.0,), (1.0,)), (-0.25, 0.25), rtol=1e-9)
+
+
 def test_a_singular_hessian_gives_nan_only_where_there_is_no_derivative():
     def outputs(t):
         result = jaxcg.minimize(lambda x: (x[0] + x[1] - t) ** 2 + t**2, jnp.zeros(2))

@@ -156,11 +156,24 @@ def test_working_memory_follows_lanes_and_not_starts():
     assert working <= 1.02 * output
 
 
-def test_lowers_for_a_gpu_as_loops_that_never_call_the_host():
-    traced = jax.jit(lambda x: jaxcg.multistart(himmelblau, x, history=3)).trace(normal(500, 2))
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+def test_what_only_a_gpu_would_run(monkeypatch):
+    """Its default lanes, and its way of writing results, here on the CPU."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+
+    def sweep(centres, **options):
+        options |= {"args_axes": (0, None), "method": "prp+", "gtol": 1e-7}
+        return jaxcg.multistart(bowl, 0 * centres, (centres, 2.0), **options)
+
+    many = jax.ShapeDtypeStruct((1_000_000, 2), float)
+    text = jax.export.export(jax.jit(sweep), platforms=["cuda"])(many).mlir_module()
     assert text.count("stablehlo.while") >= 2
-    assert not re.search("callback|infeed|outfeed|stablehlo.send", text)
+    assert not re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)", text)
+    lanes = max(map(int, re.findall(r"tensor<2x(\d+)xf64>", text)))
+    assert 4096 <= lanes < len(many)
+
+    centres = normal(100, 2)
+    np.testing.assert_allclose(sweep(centres, lanes=16).x, 2 * centres, atol=1e-6)
 
 
 def lennard_jones(x):
