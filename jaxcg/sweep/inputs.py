@@ -46,7 +46,7 @@ def resolve_axes(args_axes: Any, args: tuple[Any, ...], count: int) -> Axes:
             )
 
     try:
-        structure = jax.tree.structure(prefix, is_leaf=_is_none)
+        structure: Any = jax.tree.structure(prefix, is_leaf=_is_none)
         parts = structure.flatten_up_to(args)
     except ValueError:
         raise ValueError(

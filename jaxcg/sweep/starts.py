@@ -64,7 +64,8 @@ def draw_starts(
 
 
 def _is_whole(value: Any, least: int) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= least
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    return is_integer and bool(value >= least)
 
 
 def _corners(low: Any, high: Any) -> tuple[list[Any], list[Any], Any]:
