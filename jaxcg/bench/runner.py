@@ -5,19 +5,21 @@ import functools
 import math
 import numbers
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxcg import Status, minimize, problems
+from jaxcg import Result, Status, minimize, problems
 from jaxcg.bench import measure, store
 from jaxcg.bench.entrants import Entrant, enter
 from jaxcg.bench.results import Record, Results, in_order
 from jaxcg.linesearch import LineSearch
 from jaxcg.problems import Problem, Suite
+from jaxcg.sweep.chunks import cores
 
 COUNTS = ("nit", "nfev", "njev", "nrestart", "nfallback")
 LONGEST_ERROR = 500  # characters; JAX's messages can fill pages
@@ -152,10 +154,13 @@ def _solve_all(
     for group in groups.values():
         compiled = _Compiled(group[0], rules)
         for problem in group:
-            if labels := [label for label in entrants if (problem.number, label) not in done]:
-                bar.set_postfix_str(f"row {problem.number} {problem.name}")
-            for label in labels:
-                yield compiled.record(problem, label, entrants[label])
+            wanted = {k: v for k, v in entrants.items() if (problem.number, k) not in done}
+            if not wanted:
+                continue
+            bar.set_postfix_str(f"row {problem.number} {problem.name}")
+            compile_times = compiled.prepare(problem, wanted)
+            for label, entrant in wanted.items():
+                yield compiled.record(problem, label, entrant, compile_times.get(label, 0.0))
 
 
 class _Compiled:
@@ -168,21 +173,35 @@ class _Compiled:
         self.rules = rules
         self.ready: set[str] = set()
 
-    def record(self, problem: Problem, label: str, entrant: Entrant) -> Record:
+    def prepare(self, problem: Problem, entrants: dict[str, Entrant]) -> dict[str, float]:
+        """Compile what these entrants lack, on every core. Returns the seconds that each took."""
+
+        def compile_time(entrant: Entrant) -> float:
+            # An error comes again, and is recorded, when the problem is solved.
+            with jax.enable_x64(True), contextlib.suppress(Exception):
+                return measure.timed(functools.partial(self._call(problem, entrant), maxiter=0))[1]
+            return 0.0
+
+        new = {label: entrant for label, entrant in entrants.items() if label not in self.ready}
+        self.ready.update(new)
+        with ThreadPoolExecutor(cores()) as threads:
+            times = list(threads.map(compile_time, new.values()))
+        # This compiles again only if the caller has JAX settings that other threads do not share.
+        return {label: t + compile_time(new[label]) for label, t in zip(new, times, strict=True)}
+
+    def record(self, problem: Problem, label: str, entrant: Entrant, compile_time: float) -> Record:
         try:
-            outcome = self._solve(problem.x0, label, entrant)
+            outcome = self._solve(problem, entrant) | {"compile_time": compile_time}
         except Exception as error:
             text = f"{type(error).__name__}: {error}"[:LONGEST_ERROR]
             outcome = {"solved": False, "status": "error", "error": " ".join(text.split())}
         return Record(problem.number, problem.name, problem.n, label, **outcome)
 
-    def _solve(self, x0: jax.Array, label: str, entrant: Entrant) -> dict[str, Any]:
-        solve = functools.partial(minimize, self.fun, x0, **entrant._asdict(), **self.rules)
-        compile_time = 0.0
-        if label not in self.ready:
-            _, compile_time = measure.timed(functools.partial(solve, maxiter=0))
-            self.ready.add(label)
-        result, seconds = measure.timed_warm(solve)
+    def _call(self, problem: Problem, entrant: Entrant) -> Callable[..., Result]:
+        return functools.partial(minimize, self.fun, problem.x0, **entrant._asdict(), **self.rules)
+
+    def _solve(self, problem: Problem, entrant: Entrant) -> dict[str, Any]:
+        result, seconds = measure.timed_warm(self._call(problem, entrant))
         value, gradient = jax.device_get(self.value_and_grad(result.x))
         with np.errstate(over="ignore"):
             grad_norm = np.linalg.norm(np.ravel(gradient), self.rules["norm"])
@@ -193,5 +212,4 @@ class _Compiled:
             "fun": float(value) if np.isfinite(value) else None,
             "grad_norm": float(grad_norm) if np.isfinite(grad_norm) else None,
             "time": seconds,
-            "compile_time": compile_time,
         }
