@@ -23,6 +23,9 @@ FADING = 0.9
 LEAPT_TRIALS = 3
 # The first step sets the scale of all that follow, so its slope must fall to this fraction.
 OPENING_AIM = 0.1
+# Exact steps can lock skewed directions into a slow cycle. One step in this many breaks it: a
+# prime, so that it falls on each phase of the cycle in turn.
+CYCLE = 31
 
 
 class Reading(NamedTuple):
@@ -68,16 +71,20 @@ def judge(plan: Plan, limits: Limits, control: Control, reading: Reading) -> Con
         good_enough |= _leap(plan, control, reading)[1]
         good_enough |= reading.grad_norm <= (0 if limits.gtol is None else limits.gtol)
         left = jnp.where(line.leapt, jnp.minimum(left, LEAPT_TRIALS - search.trials), left)
+    exacting = plan.engine.aim < 1
+    aim = jnp.where(line.skewed, 1, plan.engine.aim) if exacting else plan.engine.aim
     search = bracket.update(
         search,
         plan.line_search,
         jnp.where(reading.is_finite, reading.fun, jnp.inf),
         reading.gd,
-        aim=jnp.where(line.steepest, OPENING_AIM, plan.engine.aim),
+        aim=jnp.where(line.steepest, OPENING_AIM, aim),
         good_enough=good_enough,
         trials_left=left,
         max_noise=plan.eps**0.5 * jnp.maximum(watch.fun_scale, 1),
     )
+    if exacting:
+        search = bracket.overshoot(search, line.skewed & (tally.nit % CYCLE == CYCLE - 1))
     search = search._replace(phase=jnp.where(line.fresh, bracket.ACCEPTED, search.phase))
     return control._replace(search=search, watch=watch, tally=tally._replace(nfev=nfev))
 
@@ -166,6 +173,7 @@ def launch(
         dd=jnp.where(arrived, heading.dd, line.dd),
         fresh=failed | uphill,
         steepest=falls_back | jnp.where(arrived, heading.steepest, line.steepest),
+        skewed=jnp.where(arrived, heading.skewed, line.skewed),
         leapt=jnp.where(arrived, outcome.leaps, line.leapt),
         noise=jnp.where(arrived | failed, noise, line.noise),
     )

@@ -49,6 +49,7 @@ class Line(NamedTuple):
     dd: Array
     fresh: Array  # there is no line: the next evaluation is at the iterate, to start from there
     steepest: Array  # it goes along -g from the iterate, with all memory forgotten
+    skewed: Array  # see `Heading`
     leapt: Array  # its origin is interpolated
     noise: Array  # what earlier searches found, beyond rounding
 
@@ -88,7 +89,7 @@ def init(plan: Plan, x0: Vector, aux: Any) -> State:
         d=zeros,
         memory=plan.engine.init(x0, plan.precondition is not None),
         control=Control(
-            line=Line(zero, zero, fresh=yes, steepest=yes, leapt=no, noise=zero),
+            line=Line(zero, zero, fresh=yes, steepest=yes, skewed=no, leapt=no, noise=zero),
             search=bracket.start(zero, zero, zero, zero),
             watch=stopping.watch(dtype),
             tally=Tally(jnp.int32(RUNNING), zero, none, none, none, none),

@@ -73,6 +73,7 @@ class Beale:
             dd=dd,
             step=conjugate.first_step(p, slope, dd),
             steepest=~move.moved,
+            skewed=jnp.asarray(False),
             restarted=stores | by_policy,
             fell_back=move.moved & ~by_policy & ~continued,
         )

@@ -17,6 +17,9 @@ POWELL_OVERLAP = 0.2
 # A first trial is accepted only if it cuts the slope to this fraction. On an ill-conditioned
 # quadratic, errors of a few percent in the steps cost several times the iterations.
 AIM = 1e-3
+# That is waived if |y'd|, zero for a conjugate direction and g'g for -g, exceeds this much of g'g.
+# The method has then jammed, or never was conjugate, and exact steps would only keep it so.
+SKEW = 0.2
 
 
 class Memory(NamedTuple):
@@ -129,4 +132,7 @@ class Conjugate:
         continued = moved & ~restarted & downhill
         slope, dd = jnp.where(continued, slope, -p.gg), jnp.where(continued, dd, p.gg)
         fell_back = moved & ~restarted & ~downhill
-        return continued, Heading(slope, dd, first_step(p, slope, dd), ~moved, restarted, fell_back)
+        along_y = c.beta * p.dy + c.theta * p.yy - c.spectral * p.gy
+        skewed = continued & (jnp.abs(along_y) > SKEW * p.gg)
+        step = first_step(p, slope, dd)
+        return continued, Heading(slope, dd, step, ~moved, skewed, restarted, fell_back)

@@ -35,6 +35,7 @@ class Heading(NamedTuple):
     dd: Array  # handed back in the next Move
     step: Array  # the first trial, unless there is nothing to base it on (`steepest`)
     steepest: Array  # d is -g, preconditioned, with no step behind it
+    skewed: Array  # d is far from conjugate to the last direction, so an exact step buys little
     restarted: Array
     fell_back: Array
 
@@ -42,7 +43,7 @@ class Heading(NamedTuple):
 def unit_step(slope: Array, *, steepest: Array) -> Heading:
     """The heading of a direction that stored curvature has scaled. Its length is not needed."""
     one, no = jnp.ones_like(slope), jnp.asarray(False)
-    return Heading(slope, one * jnp.inf, one, steepest, no, no)
+    return Heading(slope, one * jnp.inf, one, steepest, no, no, no)
 
 
 class Engine(Protocol):

@@ -32,6 +32,8 @@ MARGIN, SLOW_MARGIN = 1e-6, 0.3
 MAX_REPEATS = 3
 # A rise this many times what the slopes allow is taken for noise in the values.
 IMPLAUSIBLE = 10.0
+# On a parabola, this multiple of the best step still makes three quarters of the best decrease.
+OVERSHOOT = 1.5
 
 
 class Search(NamedTuple):
@@ -136,6 +138,13 @@ def update(
         trials=search.trials + 1,
         repeats=repeats,
     )
+
+
+def overshoot(search: Search, wanted: Array) -> Search:
+    """If `wanted`, put the second trial past the minimum that the first one predicts."""
+    step = OVERSHOOT * search.step
+    wanted &= (search.phase == SEARCHING) & (search.trials == 1) & (step < search.high.step)
+    return search._replace(step=jnp.where(wanted, step, search.step))
 
 
 def _learn_noise(search: Search, trial: Sample, max_noise: Array) -> Search:

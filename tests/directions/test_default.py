@@ -11,6 +11,8 @@ from scipy.sparse.linalg import cg
 import jaxcg
 from jaxcg.directions.auto import MAX_BYTES, default_memory
 
+pytestmark = pytest.mark.optimised
+
 
 @given(st.integers(1, 10**8), st.floats(1, 1e6), st.sampled_from([4, 8]))
 def test_stored_curvature_keeps_to_its_cap(n, cost_per_variable, itemsize):

@@ -146,3 +146,19 @@ def test_method_is_a_value():
 )
 def test_a_papers_method_has_that_papers_line_search(name, search):
     assert CATALOG[name].line_search == search
+
+
+def test_a_jammed_method_is_not_kept_to_exact_steps():
+    wood = jaxcg.problems.get("ext_wood", 4, start=0)
+    options = {"method": "fmsd", "gtol": 1e-6, "maxiter": 500}
+    assert not jaxcg.minimize(wood.fun, wood.x0, line_search=jaxcg.Exact(), **options).success
+    assert jaxcg.minimize(wood.fun, wood.x0, **options).success
+
+
+def test_a_cycle_of_exact_steps_is_broken():
+    # Left to its cycle, TTRMIL+ takes from 1,000 to 20,000 iterations here, as rounding decides.
+    powell = jaxcg.problems.suite("ttrmil").row(34)
+    for nudge in 1e-13 * np.arange(10):
+        result = jaxcg.minimize(powell.fun, powell.x0 + nudge, method="ttrmil+", gtol=1e-6)
+        assert result.success
+        assert result.nit < 2500
