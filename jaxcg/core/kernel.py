@@ -52,7 +52,9 @@ _SUPPORTED = frozenset(
 )
 # These may hold larger arrays, since they compute only parts of them.
 _PASS_ON = frozenset(["jit", "while", "scan", "cond", "dynamic_update_slice", "scatter"])
-_DTYPES = frozenset(["bool", "int8", "int32", "int64", "uint8", "uint32", "float32", "float64"])
+_DTYPES = frozenset(
+    map(jnp.dtype, ["bool", "int8", "int32", "int64", "uint8", "uint32", "float32", "float64"])
+)
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
@@ -82,7 +84,7 @@ def suits(program: core.ClosedJaxpr) -> bool:
     # Each operand must be one that `_depending_on` can read.
     if _OLD_GENERATOR and jax.config.values.get("jax_use_simplified_jaxpr_constants"):
         return False
-    if not all(a.size and str(a.dtype) in _DTYPES for a in program.in_avals):
+    if not all(a.size and a.dtype in _DTYPES for a in program.in_avals):
         return False
     if not all(_fits(equation, repeats > 1) for equation, repeats in equations):
         return False
@@ -98,7 +100,7 @@ def suits(program: core.ClosedJaxpr) -> bool:
 def _fits(equation: Any, in_loop: bool) -> bool:
     name = equation.primitive.name
     operands, results = ([v.aval for v in part] for part in (equation.invars, equation.outvars))
-    if name not in _SUPPORTED or any(str(a.dtype) not in _DTYPES for a in operands + results):
+    if name not in _SUPPORTED or any(a.dtype not in _DTYPES for a in operands + results):
         return False
     if name == "dot_general":
         (contracted, _), (batch, _) = equation.params["dimension_numbers"]

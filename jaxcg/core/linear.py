@@ -54,7 +54,7 @@ def solve(
         size = tree.max_norm(b)
         is_zero = jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in jax.tree.leaves(b)]))
         unit = jax.tree.map(lambda leaf: jnp.where(valid & ~is_zero, leaf / size, 0), b)
-        u = _cg(matrix, unit, precondition, tol=aim, maxiter=steps)
+        u = _cg(matrix, unit, precondition, aim, steps)
         residual = tree.subtract(matrix(u), unit)
         small = tree.dot(residual, residual) <= eps ** (2 * ACCEPT) * tree.dot(unit, unit)
         answer = tree.scale(jnp.where(valid & small, size, jnp.nan), u)
@@ -63,18 +63,19 @@ def solve(
     return lax.custom_linear_solve(jax.jit(matrix), b, checked, symmetric=True)
 
 
-def _cg(matrix: Operator, b: Vector, precondition: Operator | None, **settings: Any) -> Vector:
+def _cg(matrix: Operator, b: Vector, precondition: Operator | None, aim: Any, steps: int) -> Vector:
     if not any(map(tree.is_sharded, jax.tree.leaves(b))):
-        return cg(matrix, b, M=precondition, **settings)[0]
+        return cg(matrix, b, M=precondition, tol=aim, maxiter=steps)[0]
     # The inner products of `cg` refuse explicit sharding, in which the operators were traced.
     specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, b)
     explicit = functools.partial(explicit_axes, in_sharding=(specs,))
 
-    def solve(b: Vector) -> Vector:
-        return cg(explicit(matrix), b, M=precondition and explicit(precondition), **settings)[0]
+    def solve(b: Vector, aim: Any) -> Vector:
+        inverse = precondition and explicit(precondition)
+        return cg(explicit(matrix), b, M=inverse, tol=aim, maxiter=steps)[0]
 
     with tree.mesh_of(b):
-        return auto_axes(solve, out_sharding=specs)(b)
+        return auto_axes(solve, out_sharding=specs)(b, aim)
 
 
 def void(b: Array, valid: Array) -> Array:

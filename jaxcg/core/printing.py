@@ -1,5 +1,6 @@
 """Results as text."""
 
+import dataclasses
 import textwrap
 from typing import Any
 
@@ -31,7 +32,8 @@ def describe(result: Any) -> str:
     """A result in a few lines, whatever its size."""
     leaves = jax.tree.leaves(result)
     if not (leaves and all(map(_is_readable, leaves))):
-        return f"Result({', '.join(f'{key}={value!r}' for key, value in vars(result).items())})"
+        fields = (f"{f.name}={getattr(result, f.name)!r}" for f in dataclasses.fields(result))
+        return f"Result({', '.join(fields)})"
     rows = _batch_rows(result) if np.ndim(result.status) else _single_rows(result)
     message = [textwrap.fill(line, WIDTH) for line in result.message.split("\n")]
     return "\n".join([*message, *(f"  {label:<12} {text}" for label, text in rows)])
