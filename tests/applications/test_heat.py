@@ -6,6 +6,8 @@ from scipy.optimize import brentq
 
 from jaxcg.applications import heat
 
+pytestmark = pytest.mark.optimised
+
 
 def series(biot, tau):
     """The temperature at depth 0.1 under a constant Biot number."""

@@ -16,6 +16,8 @@ from jaxcg import Status
 from jaxcg.core import xla
 from tests import zoo
 
+pytestmark = pytest.mark.optimised
+
 
 class Counted:
     """(x - m)^2, counting how often it is traced."""

@@ -8,6 +8,8 @@ import jaxcg
 from jaxcg import Status
 from tests import zoo
 
+pytestmark = pytest.mark.optimised
+
 every_method = pytest.mark.parametrize("method", zoo.METHODS)
 
 

@@ -12,6 +12,8 @@ import jaxcg
 from jaxcg import Status
 from tests import zoo
 
+pytestmark = pytest.mark.optimised
+
 every_method = pytest.mark.parametrize("method", zoo.METHODS)
 starts = st.lists(st.integers(-300, 300).map(lambda k: k / 100), min_size=2, max_size=2)
 ROOT = -0.35173371124919584  # of 2 x + exp(x)

@@ -67,5 +67,4 @@ if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
     print(json.dumps(on_mesh(AxisType.Auto) | on_mesh(AxisType.Explicit)))

@@ -10,6 +10,8 @@ import jaxcg
 from jaxcg import Status
 from tests import zoo
 
+pytestmark = pytest.mark.optimised
+
 ITERATIONS = 12
 # Constants far from the defaults, and demanding enough that a search which ignored them would show.
 WOLFE, STRONG = jaxcg.Wolfe(0.45, 0.5), jaxcg.StrongWolfe(1e-3, 0.01)

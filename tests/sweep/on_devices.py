@@ -128,6 +128,5 @@ def keep_collectives_on_loopback():
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)  # each program runs once
     jax.config.update("jax_num_cpu_devices", 2 if name == "process" else 4)
     globals()[name](*arguments)
