@@ -23,6 +23,8 @@ SMALL_PAIRS, SMALL_PRICE = (5, 40), 15
 LARGE_PAIRS, LARGE_PRICE = (3, 30), 50
 # Above SMALL, an objective that costs less than this many times n gets plain CG.
 CHEAP = 100
+# Above this size even three pairs leave the cache, and the objective must cost more to earn them.
+MEDIUM, CHEAP_BEYOND = 8192, 400
 # The most that is stored unasked. At n = 1e7 in float64 not one pair fits.
 MAX_BYTES = 2**27
 
@@ -38,7 +40,7 @@ def default_memory(n: int, cost: float, itemsize: int) -> int:
     """How many steps to store for n variables and an objective of this cost. n stands for all."""
     if n <= ALWAYS_DENSE or (n <= SMALL and n * n <= cost):
         return n
-    if n > SMALL and cost < CHEAP * n:
+    if n > SMALL and cost < (CHEAP if n <= MEDIUM else CHEAP_BEYOND) * n:
         return 0
     (fewest, most), price = (SMALL_PAIRS, SMALL_PRICE) if n <= SMALL else (LARGE_PAIRS, LARGE_PRICE)
     pairs = min(max(int(min(cost / (price * n), most)), fewest), MAX_BYTES // (2 * n * itemsize))
