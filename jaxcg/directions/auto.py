@@ -16,6 +16,8 @@ from jaxcg.tree import Vector
 
 # Up to this size the matrix costs no more than the rest of an iteration.
 ALWAYS_DENSE = 128
+# Beyond this size it leaves the cache, and takes too many steps to fill.
+EVER_DENSE = 1024
 # Up to this size the pairs stay in the cache, and a few are always worth having.
 SMALL = 2048
 # The fewest and the most pairs, and the cost of the objective, over n, that earns each one.
@@ -38,7 +40,7 @@ OVERLAP = 1.0
 
 def default_memory(n: int, cost: float, itemsize: int) -> int:
     """How many steps to store for n variables and an objective of this cost. n stands for all."""
-    if n <= ALWAYS_DENSE or (n <= SMALL and n * n <= cost):
+    if n <= ALWAYS_DENSE or (n <= EVER_DENSE and n * n <= cost):
         return n
     if n > SMALL and cost < (CHEAP if n <= MEDIUM else CHEAP_BEYOND) * n:
         return 0
