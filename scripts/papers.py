@@ -32,7 +32,13 @@ ROOT = Path(__file__).resolve().parent.parent
 SHARED_SEARCH = {"ttrmil": "wolfe(0.01, 0.1)", "fmsd": "wolfe(0.02, 0.2)"}
 
 # Why FMSD fails on a function, as found by running the row for longer and by other methods.
-FMSD_FAILURES: dict[str, str] = {}
+FMSD_FAILURES = {
+    "dixmaanj": "slow, but converging: it needs 2,677 iterations",
+    "genrose": "the solution spreads along the chain, a variable every six iterations",
+    "sine": "the last variables run off along an ever narrower valley; `auto` fails too",
+    "brown_badly_scaled": "the guard `mu` overrides beta; with `mu=1e-12` it takes 346 iterations",
+    "osborne_1": "ill-conditioned: it needs 51,000 iterations, or 5,700 with `mu=1e-12`",
+}
 
 
 class Page:
@@ -162,7 +168,7 @@ def timing(page: Page) -> None:
             records = bench.load(path).records
             seconds += [sum(getattr(r, key) for r in records) for key in ("compile_time", "time")]
             body.append([state, *(f"{each:.0f} s" for each in seconds)])
-    headers = ["cache", "whole command", "compiling or loading", "solving"]
+    headers = ["cache", "whole command", "compiling or loading, summed over the cores", "solving"]
     page.fill("timing", tables.render(headers, body, "markdown"))
 
 
