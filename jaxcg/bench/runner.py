@@ -191,7 +191,8 @@ class _Compiled:
 
     def record(self, problem: Problem, label: str, entrant: Entrant, compile_time: float) -> Record:
         try:
-            outcome = self._solve(problem, entrant) | {"compile_time": compile_time}
+            outcome = self._solve(problem, entrant)
+            outcome["compile_time"] = compile_time
         except Exception as error:
             text = f"{type(error).__name__}: {error}"[:LONGEST_ERROR]
             outcome = {"solved": False, "status": "error", "error": " ".join(text.split())}
