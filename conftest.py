@@ -6,6 +6,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+collect_ignore = ["docs/conf.py", "docs/_build"]  # they belong to Sphinx
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 if jax.__version_info__ < (0, 11):  # its older code generator compiles three times as fast
