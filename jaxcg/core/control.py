@@ -125,7 +125,10 @@ def account(
         nit=control.tally.nit + outcome.moved.astype(jnp.int32),
         grad_norm=jnp.where(arrived, reading.grad_norm, control.tally.grad_norm),
     )
-    missed = failed | (search.phase == bracket.SETTLED)
+    missed = search.phase == bracket.SETTLED
+    if plan.engine.aim < 1:  # rounding often denies `Exact` its goal, after a step that serves well
+        missed &= jnp.abs(reading.gd) > -OPENING_AIM * search.origin.slope
+    missed |= failed
     watch = stopping.observe(
         control.watch, reading.fun, reading.grad_norm, search.noise, arrived, missed
     )

@@ -44,6 +44,7 @@ def test_the_loop_of_the_optax_manual_in_float32_and_on_past_convergence():
     assert optax.tree.norm(optax.tree.get(state, "grad")) < 1e-3
 
 
+@pytest.mark.optimised
 def test_a_rule_takes_the_steps_of_minimize_with_as_many_evaluations():
     calls = []
 
