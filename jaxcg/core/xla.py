@@ -64,15 +64,15 @@ class Jitted:
     def _signature(self, args: tuple[Any, ...]) -> Hashable:
         leaves, structure = _flatten(args)
         types = [getattr(leaf, "aval", None) or _type(leaf) for leaf in leaves]
-        return structure, self._several_devices and _is_spread(leaves), *types
+        return structure, self._several_devices and is_spread(leaves), *types
 
     def _best(self, args: tuple[Any, ...]) -> Any:
         """The best jitted function that XLA accepts."""
-        on_one_cpu = jax.default_backend() == "cpu" and not _is_spread(jax.tree.leaves(args))
+        on_one_cpu = jax.default_backend() == "cpu" and not is_spread(jax.tree.leaves(args))
         if not on_one_cpu or jax.config.values["jax_disable_jit"]:
             return self.plain
         program = self.plain.trace(*args).jaxpr
-        if _is_spread(program.consts):
+        if is_spread(program.consts):
             return self.plain
         # JAX's cache on disk would not take a program that runs inline.
         on_disk = jax.config.values["jax_compilation_cache_dir"]
@@ -90,7 +90,8 @@ def _type(leaf: Any) -> Any:
     return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf)
 
 
-def _is_spread(leaves: list[Any]) -> bool:
+def is_spread(leaves: list[Any]) -> bool:
+    """Whether a mesh is set, or any of these arrays lies on several devices."""
     return not jax.sharding.get_abstract_mesh().empty or any(
         isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1 for leaf in leaves
     )

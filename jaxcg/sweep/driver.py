@@ -88,7 +88,11 @@ def multistart(
             sweep = Sweep(fun, options, starts, args, axes, count, lanes, limits, given)
             return stages.run(sweep, placement, bool(progress), path)
 
-    on_cores = xla.is_outermost() and placement is None and not meshes.in_play((starts, args))
+    on_cores = (
+        xla.is_outermost()
+        and placement is None
+        and not xla.is_spread(jax.tree.leaves((starts, args)))
+    )
     size = chunks.chunk_size(count) if on_cores else count
     if size == count:
         solver = call.compiled(programs.whole, fun, options, axes, lanes, placement)

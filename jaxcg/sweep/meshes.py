@@ -49,11 +49,6 @@ def _mesh_of(leaf: Any) -> Mesh | AbstractMesh | None:
     return None
 
 
-def in_play(values: Any) -> bool:
-    """Whether a mesh is set, or any of these arrays lies on several devices."""
-    return not jax.sharding.get_abstract_mesh().empty or any(map(_spans, jax.tree.leaves(values)))
-
-
 def _spans(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.core import call
+from jaxcg.core import call, xla
 from jaxcg.core.result import Result
 from jaxcg.sweep import checkpoints, chunks, fingerprint, meshes, programs
 from jaxcg.sweep.job import Sweep
@@ -77,7 +77,7 @@ def _solve(solver: Any, sweep: Sweep, firsts: list[int], size: int, local: bool)
     def operands(first: int) -> tuple[Any, ...]:
         return *sweep.rows(_positions(first, size, sweep.count)), sweep.limits
 
-    if firsts and local and not meshes.in_play(sweep.args):
+    if firsts and local and not xla.is_spread(jax.tree.leaves(sweep.args)):
         compiled = solver.executable(*operands(firsts[0]))
         yield from chunks.run(lambda first: compiled(*operands(first)), firsts)
     else:  # programs that span devices must start in the same order on all of them
