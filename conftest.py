@@ -1,6 +1,7 @@
 """Settings for the tests and for the examples in docstrings and docs."""
 
 import os
+import tempfile
 
 import jax
 import pytest
@@ -9,6 +10,9 @@ from hypothesis import settings
 collect_ignore = ["docs/conf.py", "docs/_build"]  # they belong to Sphinx
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if "JAXCG_CACHE_DIR" not in os.environ:  # workers and subprocesses inherit it, and share solvers
+    _solvers = tempfile.TemporaryDirectory(prefix="jaxcg-solvers-")
+    os.environ["JAXCG_CACHE_DIR"] = _solvers.name
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 if jax.__version_info__ < (0, 11):  # its older code generator compiles three times as fast
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.getenv("XLA_FLAGS", "")

@@ -1,36 +1,22 @@
-"""Minimisers and fitters in JAX: nonlinear conjugate gradients, BFGS and Levenberg-Marquardt."""
+"""Minimisers, fitters and root finders in JAX."""
+
+# ruff: noqa: F405
 
 import importlib
-from typing import Any
+import sys
+from typing import TYPE_CHECKING, Any
 
-from jaxcg.core.history import History
-from jaxcg.core.result import Result
-from jaxcg.core.status import Status
-from jaxcg.directions import Direction, Method, Products
-from jaxcg.fitting import (
-    CurveFit,
-    InverseHessian,
-    LeastSquaresResult,
-    curve_fit,
-    inverse_hessian,
-    least_squares,
-)
-from jaxcg.inputs.bounds import Bounds
-from jaxcg.interop import as_optax, as_scipy
-from jaxcg.linesearch import ApproximateWolfe, Armijo, Exact, StrongWolfe, Wolfe
-from jaxcg.solve import minimize
-from jaxcg.stepper import Stepper, StepperState
-from jaxcg.sweep import Minima, best_result, distinct_minima, draw_starts, multistart
-
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ApproximateWolfe",
     "Armijo",
     "Bounds",
+    "Constraint",
     "CurveFit",
     "Direction",
     "Exact",
+    "GlobalResult",
     "History",
     "InverseHessian",
     "LeastSquaresResult",
@@ -38,6 +24,7 @@ __all__ = [
     "Minima",
     "Products",
     "Result",
+    "RootResult",
     "Status",
     "Stepper",
     "StepperState",
@@ -49,17 +36,31 @@ __all__ = [
     "curve_fit",
     "distinct_minima",
     "draw_starts",
+    "global_minimize",
     "inverse_hessian",
     "least_squares",
     "minimize",
     "multistart",
+    "profile_intervals",
+    "root",
 ]
 
 # These load on first use, which keeps `import jaxcg` light.
 _SUBPACKAGES = ("applications", "bench", "plots", "problems")
 
+# Until JAX is loaded the solvers wait too, so that the command line can answer without it.
+if TYPE_CHECKING or "jax" in sys.modules:
+    from jaxcg.api import *  # noqa: F403
+
 
 def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return importlib.import_module(f"jaxcg.{name}")
+    if name in __all__:
+        value = globals()[name] = getattr(importlib.import_module("jaxcg.api"), name)
+        return value
     raise AttributeError(f"module 'jaxcg' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, *_SUBPACKAGES})

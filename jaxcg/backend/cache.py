@@ -1,5 +1,6 @@
 """Where compiled solves are kept."""
 
+import contextlib
 import threading
 import weakref
 from collections import OrderedDict
@@ -39,17 +40,28 @@ class Recent:
 class Reference:
     """Stands for a jitted function without keeping it alive. Its solves go when it does."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Any) -> None:
         self._function: Any = weakref.ref(function)
-        self.solves = Recent()
+        self._settings = tuple(getattr(function, "_jit_info", (object(),)))
+        self.solves, self.is_spare = Recent(), False
         # Whether it is known to close over no array on a mesh.
         self.is_local = jax.device_count() == 1
 
     def __call__(self, *args: Any) -> Any:
         return self._function()(*args)
 
+    def passes_to(self, function: Any) -> bool:
+        """Stand for `function` from now on, if the last has gone and was jitted alike."""
+        passes = self._function() is None and self._settings == Reference(function)._settings
+        if passes:
+            self._function = weakref.ref(function)
+        return passes
+
 
 _references: "weakref.WeakKeyDictionary[Any, Reference]" = weakref.WeakKeyDictionary()
+# A function that serves one call may have been jitted just for it, as in ``minimize(jit(f), x0)``.
+# Until it serves another, its reference is kept here under f, by which JAX too knows its trace.
+_spare: "weakref.WeakKeyDictionary[Any, Reference]" = weakref.WeakKeyDictionary()
 
 
 def reference(function: Any) -> Reference | None:
@@ -57,8 +69,17 @@ def reference(function: Any) -> Reference | None:
     if type(function) is not _JITTED:
         return None
     found = _references.get(function)
+    inner: Any = getattr(function, "__wrapped__", None)
     if found is None:
         if getattr(getattr(function, "_jit_info", None), "static_argnums", None):
             return None
-        found = _references.setdefault(function, Reference(function))
+        found = Reference(function)
+        with contextlib.suppress(TypeError):  # not every f can be such a key
+            last = _spare.get(inner)
+            found = last if last and last.passes_to(function) else found
+            _spare[inner], found.is_spare = found, True
+        _references[function] = found
+    elif found.is_spare:
+        found.is_spare = False
+        _spare.pop(inner, None)
     return found

@@ -39,17 +39,16 @@ LONG_SUM_WEIGHT = 25
 # What a single kernel can do. All else, such as a sort, an FFT or a call to the host, it cannot.
 _SUPPORTED = frozenset(
     """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt
-    ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cumsum
-    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc
-    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jaxcg_solve jit le le_to log log1p
-    logistic lt lt_to max min mul ne neg not one_minus_square optimization_barrier or pad
-    platform_index pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call concatenate cond
+    convert_element_type copy cos cosh cumsum custom_jvp_call custom_vjp_call digamma div
+    dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2 expm1 floor
+    gather ge gt integer_pow iota is_finite jaxcg_solve jit le le_to lgamma log log1p log2 logistic
+    lt lt_to max min mul ne neg not one_minus_square optimization_barrier or pad platform_index
+    polynomial pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
     remat2 reshape rev round rsqrt scan scatter scatter-add select_n shift_left
-    shift_right_arithmetic shift_right_logical
-    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack while xor
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 if jax.__version_info__[:2] == (0, 11):

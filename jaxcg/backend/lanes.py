@@ -5,7 +5,6 @@ then have a short axis to work on. Here they always work across the lanes.
 """
 
 import collections
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import jax
 from jax import Array, lax
 from jax.extend import core
 
-from jaxcg.backend import branchless, cost, reductions, sharding
+from jaxcg.backend import branchless, cost, interpreter, reductions, sharding
 
 _ELEMENTWISE = frozenset(
     """
@@ -106,7 +105,10 @@ def _apply(equation: Any, inputs: list[_Value], lanes: _Lanes) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
     if name in _CALLS:
         return _evaluate(params[_CALLS[name]], inputs, lanes)
-    bind = functools.partial(branchless.bind, equation)
+
+    def bind(*operands: Any) -> list[Any]:
+        return interpreter.bind(equation, operands)
+
     values = [value for value, _ in inputs]
     if not any(batched for _, batched in inputs):
         return [(output, False) for output in bind(*values)]

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxcg.backend import bodies, sharding, signature, xla
+from jaxcg.backend import bodies, interpreter, sharding, signature, xla
 
 
 class Program:
@@ -87,9 +87,8 @@ def trace(
     reader.signature.parts.append(_names(outputs))
     data = reader.arrays + [np.array(values, dtype) for dtype, values in reader.numbers.items()]
     program = Program(reader, outputs)
-    if differentiated and reader.signature.hides_rules:
-        derivative = _derivative(program, [*inputs, *data], differentiated)
-        reader.signature.parts.append(reader.signature.of(derivative))
+    if reader.signature.hides_rules:
+        _show_rules(program, [*inputs, *data], differentiated)
     return program, data
 
 
@@ -192,34 +191,61 @@ def _is_datum(literal: Any, equation: Any) -> bool:
 
 def _encloses_data(equation: Any) -> bool:
     """Whether this calls a jitted function that closes over arrays, and can be written out."""
-    if equation.primitive.name != "jit":
+    if not interpreter.is_plain_call(equation):
         return False
-    params = equation.params
-    if not (params["jaxpr"].consts or any(map(_encloses_data, params["jaxpr"].eqns))):
-        return False
-    placed = (*params["in_shardings"], *params["out_shardings"])
-    return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in placed)
+    body = equation.params["jaxpr"]
+    return bool(body.consts) or any(map(_encloses_data, body.eqns))
 
 
-def _derivative(program: Program, operands: list[Any], count: int) -> core.ClosedJaxpr | None:
-    """A trace of the derivative, which shows what custom rules compute. None if there is none."""
+def _show_rules(program: Program, operands: list[Any], leading: int) -> None:
+    """Add to the key what custom rules compute, in each derivative that may be taken."""
+    key, moving = program.signature, list(range(leading))
+    if not xla.is_outermost():  # a transformation may differentiate the solve in what it traces
+        unknown = (jax.core.Tracer, jax.ShapeDtypeStruct)
+        moving = [k for k, a in enumerate(operands) if k < leading or isinstance(a, unknown)]
+    moving = [k for k in moving if _is_inexact(operands[k])]
+    function: Any = program
+    shown: set[str] = set()
+    while moving and key.rules - shown:  # a rule may call on other rules
+        is_first, shown = not shown, set(key.rules)
+        derivative = _derivative(function, operands, moving)
+        if derivative is None and is_first and moving[-1] >= leading:
+            # The derivative in just some of them may exist, so this program serves only now.
+            key.parts.append(object())
+            key.holds_tracers = True
+        if derivative is None:
+            return
+        key.parts += [tuple(moving), key.of(derivative)]
+        function = core.jaxpr_as_fun(derivative)
 
-    def function(x: list[Any], rest: list[Any]) -> list[Any]:
-        outputs = program(*x, *rest)
-        return [out for out in outputs if jnp.issubdtype(jax.typeof(out).dtype, jnp.inexact)]
 
-    def reverse(x: list[Any], rest: list[Any]) -> Any:
-        outputs, pull_back = jax.vjp(lambda u: function(u, rest), x)
+def _derivative(function: Any, operands: list[Any], moving: list[int]) -> core.ClosedJaxpr | None:
+    """A trace of the derivative in the `moving` operands. None if there is none."""
+
+    def split(given: Sequence[Any]) -> tuple[Callable[..., Any], list[Any]]:
+        def of_moving(x: list[Any]) -> list[Any]:
+            moved = dict(zip(moving, x, strict=True))
+            return list(filter(_is_inexact, function(*(moved.get(*p) for p in enumerate(given)))))
+
+        return of_moving, [given[k] for k in moving]
+
+    def reverse(*given: Any) -> Any:
+        outputs, pull_back = jax.vjp(*split(given))
         return pull_back(outputs)
 
-    def forward(x: list[Any], rest: list[Any]) -> Any:
-        return jax.jvp(lambda u: function(u, rest), (x,), (x,))
+    def forward(*given: Any) -> Any:
+        of_moving, x = split(given)
+        return jax.jvp(of_moving, (x,), (x,))
 
     for mode in (reverse, forward):
         # What JAX raises for a mode that a function lacks. A real fault recurs in the solve.
         with contextlib.suppress(TypeError, ValueError, NotImplementedError, RuntimeError):
-            return jax.make_jaxpr(mode)(operands[:count], operands[count:])
+            return jax.make_jaxpr(mode)(*operands)
     return None
+
+
+def _is_inexact(value: Any) -> bool:
+    return bool(jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact))
 
 
 def separate(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:

@@ -1,4 +1,8 @@
-"""Keys that are equal for two traces only if they compute the same."""
+"""Keys that are equal for two traces only if they compute the same.
+
+A Python object in a trace, such as a callback, counts by its own equality. So a new closure is a
+new program, and is compiled again.
+"""
 
 import hashlib
 import os
@@ -11,8 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxcg.backend.likeness import Alike
-
 JAX_FOLDER = os.path.join(os.path.dirname(jax.__file__), "_src")
 # A derivative rule is a Python function that JAX calls later, so a trace does not show what it
 # reads. Those of JAX's own mathematics read only their arguments.
@@ -21,6 +23,8 @@ _MATHEMATICS = tuple(
     os.path.join(JAX_FOLDER, *folder.split("/"))
     for folder in ("nn", "numpy", "scipy", "ops", "lax/other", "lax/special", "lax/linalg")
 )
+# What JAX makes of the functions of a custom root: a closure over nothing but their traces.
+_CONVERTED = "_closure_converted_fun.<locals>.fun"
 _PLAIN = frozenset([type(None), bool, int, float, str])
 
 _known: "weakref.WeakKeyDictionary[Any, Signature]" = weakref.WeakKeyDictionary()
@@ -31,9 +35,14 @@ class Signature:
 
     def __init__(self) -> None:
         self.parts: list[Hashable] = []
-        self.hides_rules = False  # whether the derivative can change while the key does not
+        self.rules: set[str] = set()  # where the derivative rules that it cannot see are written
         self.holds_tracers = False  # whether it is void once the present transformation ends
         self._hash: int | None = None
+
+    @property
+    def hides_rules(self) -> bool:
+        """Whether the derivative can change while the key does not."""
+        return bool(self.rules)
 
     def __hash__(self) -> int:
         if self._hash is None:
@@ -49,8 +58,11 @@ class Signature:
         rule = _RULES.get(equation.primitive.name)
         if rule is not None:
             source = params[rule].debug_info.func_src_info
-            self.hides_rules |= not _is_jaxs_own(source, params["call_jaxpr"].jaxpr)
+            if not _is_jaxs_own(source, params["call_jaxpr"].jaxpr):
+                self.rules.add(str(source))
             params = {"function": params["call_jaxpr"], "rule": source}
+        elif "policy" in params:  # what a checkpoint saves has no bearing on any value
+            params = params | {"policy": None}
         settings = params and map(self.of, params.values())
         self.parts.append((equation.primitive, equation.ctx, operands, *params, *settings))
 
@@ -62,7 +74,7 @@ class Signature:
             return tuple(map(self.of, value))
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             inner = _known.get(value) or _known.setdefault(value, _of_jaxpr(value))
-            self.hides_rules |= inner.hides_rules
+            self.rules |= inner.rules
             self.holds_tracers |= inner.holds_tracers
             return inner
         if isinstance(value, jax.core.Tracer):
@@ -70,9 +82,30 @@ class Signature:
             return object()
         if isinstance(value, np.ndarray | jax.Array):
             return _of_array(value)
-        if callable(value) or not isinstance(value, Hashable):
-            return Alike(value)
-        return value
+        if hasattr(value, "in_avals") and type(getattr(value, "params", None)) is dict:
+            # One that JAX expands late, such as a custom root. Its parameters are all its state.
+            kind: Any = type(value)
+            return kind, self.of([value.in_avals, *value.params.items()])
+        if getattr(value, "__qualname__", None) == _CONVERTED:
+            return value.__code__, self.of([cell.cell_contents for cell in value.__closure__])
+        try:
+            hash(value)
+        except TypeError:
+            return _Same(value)
+        return value  # type: ignore[no-any-return]
+
+
+class _Same:
+    """A key that is equal only for the very same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+
+    def __hash__(self) -> int:
+        return id(self._value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self._value is other._value
 
 
 def _is_jaxs_own(rule: str | None, function: core.Jaxpr) -> bool:
@@ -96,7 +129,7 @@ def _of_array(array: Any) -> Hashable:
             with jax.core.eval_context():
                 return array.dtype, _of_array(jax.random.key_data(array))
         if not array.is_fully_addressable:
-            return Alike(array)
+            return _Same(array)
     entries = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     return array.dtype, array.shape, hashlib.sha256(entries.data).digest()
 

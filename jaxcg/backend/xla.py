@@ -4,7 +4,9 @@ JAX takes compiler settings only for an outermost call, so under a transformatio
 device, this is `jax.jit` and nothing more. The settings change rounding at most.
 """
 
+import contextlib
 import functools
+import logging
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -26,6 +28,7 @@ DIRECTION = "jaxcg_direction"
 # loops for 800 evaluations, so this is some 0.2 ms for each.
 MAX_INLINE_COST = 2e9
 
+_log = logging.getLogger("jaxcg")
 _flatten = jax.tree_util.default_registry.flatten  # without the wrapper's third of a microsecond
 
 with jax.core.eval_context():  # the first import may happen inside a trace
@@ -35,6 +38,30 @@ with jax.core.eval_context():  # the first import may happen inside a trace
 def is_outermost() -> bool:
     """Whether no JAX transformation is under way."""
     return bool(core.get_opaque_trace_state() == _OUTERMOST)
+
+
+def is_optimising() -> bool:
+    """Whether XLA is allowed its optimisations."""
+    return not jax.config.read("jax_disable_most_optimizations")
+
+
+def host_device() -> Any:
+    """This process's first CPU or, if JAX has been told to leave CPUs out, its first device."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+def portable(function: Callable[..., Any], *args: Any, quickly: bool = False) -> Any:
+    """`function` compiled for such `args`, as one kernel if that suits it, and fit to be stored."""
+    _log.info("Compiling the solver.")
+    plain = jax.jit(function)
+    settings: Any = {"xla_backend_optimization_level": 0} if quickly else {}
+    if platform([]) == "cpu" and is_optimising() and kernel.suits(plain.trace(*args).jaxpr):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # see `Jitted._best`
+            return _variant(plain, False, True, False).lower(*args).compile(settings)
+    return plain.lower(*args).compile()
 
 
 def vector_bytes() -> int:
@@ -51,6 +78,8 @@ class Jitted:
         self.plain = jax.jit(function)
         self._variant = functools.cache(functools.partial(_variant, self.plain))
         self._tuned: dict[Hashable, Callable[..., Any]] = {}
+        # For each kind of call that has not been compiled, the steps made without it.
+        self._owed: dict[Hashable, int] = {}
         self._several_devices = jax.device_count() > 1 or jax.default_backend() != "cpu"
 
     def __call__(self, *args: Any) -> Any:
@@ -63,6 +92,17 @@ class Jitted:
         if tuned is None:
             tuned = self._tuned[key] = self._best((*args, *scalars))
         return tuned
+
+    def earned(self, args: tuple[Any, ...], steps: int) -> Any:
+        """The function for such `args`, if it is compiled or is owed these steps. Or else None."""
+        key = self._signature(args)
+        tuned = self._tuned.get(key)
+        return self.tuned(args) if tuned is None and self._owed.get(key, 0) >= steps else tuned
+
+    def owe(self, args: tuple[Any, ...], steps: int) -> None:
+        """Note steps that were made from Python instead."""
+        key = self._signature(args)
+        self._owed[key] = self._owed.get(key, 0) + steps
 
     def executable(self, *args: Any) -> Callable[..., Any]:
         """The function compiled for such `args` and the present settings, for any thread."""
@@ -82,6 +122,7 @@ class Jitted:
         """The best jitted function that XLA accepts."""
         if not _is_on_one_cpu(jax.tree.leaves(args)) or jax.config.values["jax_disable_jit"]:
             return self.plain
+        _log.info("Compiling the solve.")
         program = self.plain.trace(*args).jaxpr
         if is_spread(program.consts):
             return self.plain

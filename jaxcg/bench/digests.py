@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg.constraints import joined
+from jaxcg.constraints.forms import gather
 from jaxcg.inputs.bounds import check_bounds
 from jaxcg.problems import Problem
 
@@ -28,7 +30,7 @@ def of_trace(function: Callable[..., Any], argument: Any) -> str:
 
 
 def of_problems(problems: Iterable[Problem]) -> dict[str, str]:
-    """For each row, a digest of its start and its function."""
+    """For each row, a digest of its start, its function and its constraints."""
     traces: dict[tuple[int, int], str] = {}
     digests = {}
     for problem in problems:
@@ -37,9 +39,11 @@ def of_problems(problems: Iterable[Problem]) -> dict[str, str]:
             x0 = problem.x0
             box = check_bounds(problem.bounds, x0) or ()
             traces[key] = traces.get(key) or of_trace(problem.fun, x0)
+            limited = joined.function(gather(problem.constraints))
+            of_rows = of_trace(limited, x0).split()[0] if problem.constraints else ""
         except Exception:
             continue  # the error comes again, and is recorded, when the problem is solved
-        digests[str(problem.number)] = _digest(*map(_bytes, [x0, *box])) + traces[key]
+        digests[str(problem.number)] = _digest(*map(_bytes, [x0, *box])) + of_rows + traces[key]
     return digests
 
 

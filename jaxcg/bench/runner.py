@@ -47,8 +47,9 @@ def run(
     """Run methods over a suite, in float64, under its paper's rules unless told otherwise.
 
     A solve counts as solved if the gradient, recomputed at the point that it returns, meets the
-    stopping test. A problem that raises is recorded as failed, and the run goes on; a mistake in a
-    rule is raised before any solve.
+    stopping test. Under constraints it must violate none by more than `gtol`, and reach the best
+    known value or, if there is none, succeed. A problem that raises is recorded as failed, and the
+    run goes on; a mistake in a rule is raised before any solve.
 
     Args:
         suite: A suite, or its name.
@@ -213,6 +214,8 @@ class _Compiled:
 
     def _call(self, problem: Problem, entrant: Entrant) -> Callable[..., Result]:
         options = {**entrant._asdict(), **self.rules, "bounds": problem.bounds}
+        if problem.constraints:  # `gtol` judges the violation, and the solver is shared
+            options |= {"constraints": problem.constraints, "gtol": None, "jit": False}
         return functools.partial(minimize, self.fun, problem.x0, **options)
 
     def _solve(self, problem: Problem, entrant: Entrant) -> dict[str, Any]:
@@ -221,8 +224,13 @@ class _Compiled:
         gradient = problem.projected(result.x, gradient)
         with np.errstate(over="ignore"):
             grad_norm = np.linalg.norm(np.ravel(gradient), self.rules["norm"])
+        solved = bool(np.isfinite(value) and grad_norm <= self.rules["gtol"])
+        if problem.constraints:
+            grad_norm = np.asarray(result.grad_norm)
+            solved = problem.is_solved(value, problem.violation(result.x), self.rules["gtol"])
+            solved &= not math.isnan(problem.best) or bool(result.success)
         return {
-            "solved": bool(np.isfinite(value) and grad_norm <= self.rules["gtol"]),
+            "solved": solved,
             "status": Status(int(result.status)).name.lower(),
             **{name: int(getattr(result, name)) for name in COUNTS},
             "fun": float(value) if np.isfinite(value) else None,

@@ -1,13 +1,19 @@
-"""The ``jaxcg`` command. Each subcommand is the function ``command`` in the module of its name."""
+"""The ``jaxcg`` command. Each subcommand is the function ``command`` in the module of its name.
 
+JAX takes a second or more to load. So no module here imports it at its top, and a command reads and
+checks its input before it imports anything that computes.
+"""
+
+import contextlib
 import difflib
 import importlib
+import logging
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import click
-import jax
 
 from jaxcg import __version__
 from jaxcg.cli.loading import place_in_user_file
@@ -65,12 +71,55 @@ class _Commands(click.Group):
             raise click.ClickException(message) from error
 
 
+class _CompileNotice(logging.Handler):
+    """Says once that the library is compiling, which is all that a quick command waits for."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.stream, self.said = sys.stderr, False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not self.said and record.getMessage().startswith("Compiling"):
+            self.said = True
+            click.echo("Compiling...", self.stream)
+
+
+@contextlib.contextmanager
+def _announcing_compilation() -> Iterator[None]:
+    log, notice = logging.getLogger("jaxcg"), _CompileNotice()
+    level = log.level
+    log.setLevel(min(log.getEffectiveLevel(), logging.INFO))
+    log.addHandler(notice)
+    try:
+        yield
+    finally:
+        log.removeHandler(notice)
+        log.setLevel(level)
+
+
+def _use_float64() -> None:
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"  # which JAX reads when it loads
+
+
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.option("--traceback", is_flag=True, help="Show the Python traceback of an error.")
 @click.version_option(__version__, prog_name="jaxcg")
 def main(traceback: bool) -> None:
-    """Nonlinear conjugate gradient solvers in JAX. Every command computes in float64."""
-    jax.config.update("jax_enable_x64", True)
+    """Fit curves and minimise functions, from one start or thousands, with JAX.
+
+    It also compares methods on benchmark suites, and runs the conjugate gradient methods and the
+    applications of three papers. Every command computes in float64.
+
+    \b
+      jaxcg demo
+      jaxcg fit lab.csv --x time --y signal --model exponential
+      jaxcg solve model.py:loss --x0 1,2,3
+    """
+    _use_float64()
+    click.get_current_context().with_resource(_announcing_compilation())
 
 
 __all__ = ["main"]

@@ -1,5 +1,7 @@
 """``jaxcg bench``: run methods over a suite."""
 
+from __future__ import annotations
+
 import collections
 import dataclasses
 import itertools
@@ -9,19 +11,18 @@ import shlex
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
-import jax
 import numpy as np
 from tabulate import tabulate
 
-from jaxcg import bench, problems
-from jaxcg.bench import tables
-from jaxcg.bench.entrants import labelled
 from jaxcg.cli import options
 from jaxcg.cli.loading import is_file_reference, load_file
 from jaxcg.cli.output import echo_json, json_option
+
+if TYPE_CHECKING:
+    from jaxcg import bench, problems
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 LISTED_START = 4  # entries of each start; the papers repeat patterns of at most this length
@@ -67,17 +68,22 @@ def command(
 ) -> None:
     """Run methods over a suite, under its paper's rules.
 
-    SUITE is ttrmil, fmsd, ttumw, cutest, bounded, or file.py:name for your own Suite. Each result
-    goes to the file as it comes, and after an interruption the same command resumes.
+    SUITE is ttrmil, fmsd, ttumw, cutest, bounded, constrained, or file.py:name for your own Suite.
+    Each result goes to the file as it comes, and after an interruption the same command resumes.
 
     \b
     jaxcg bench ttrmil --list
     jaxcg bench ttrmil --line-search 'wolfe(0.01, 0.1)' --no-refine
     jaxcg bench fmsd -m fmsd,hz -m rules.py:mine --rows 20-31 -o mine.jsonl
     """
-    chosen = labelled(_parse_methods(methods)) or None
     numbers = None if rows is None else _parse_rows(rows)
+    given = list(_parse_methods(methods))
     loaded = _load_suite(suite)
+
+    from jaxcg import bench
+    from jaxcg.bench.entrants import labelled
+
+    chosen = labelled(given) or None
     if listing:
         _list(loaded, numbers, as_json)
         return
@@ -105,11 +111,14 @@ def command(
 
 
 def _load_suite(text: str) -> problems.Suite:
+    suite = load_file(text)[0] if is_file_reference(text) else None
+
+    from jaxcg import problems
+
     if not is_file_reference(text):
         if text.lower() in ("cutest", "bounded"):
             click.echo("Importing sif2jax, which takes a minute or two.", err=True)
         return problems.suite(text)
-    suite = load_file(text)[0]
     if not isinstance(suite, problems.Suite):
         raise TypeError(f"{text} is no jaxcg.problems.Suite. To run a rule, pass it to --method.")
     return suite
@@ -157,6 +166,8 @@ def _parse_rows(text: str) -> Iterable[int]:
 
 def _keep_compiled_code() -> None:
     """Turn on JAX's persistent cache, in the user's own folder for it if one is set."""
+    import jax
+
     if not jax.config.values["jax_compilation_cache_dir"]:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxcg"
         try:
@@ -186,6 +197,8 @@ def _totals(results: bench.Results) -> list[dict[str, Any]]:
 
 
 def _report(results: bench.Results, output: Path) -> str:
+    from jaxcg.bench import tables
+
     headers = ["method", "solved", "iterations", "evaluations", "restarts", "fallbacks"]
     body, notes = [], []
     for total in _totals(results):

@@ -1,62 +1,63 @@
-"""``jaxcg demo``: one large solve, a batch of starts and the robot."""
+"""``jaxcg demo``: a fit with no guess, a large solve, a sweep and the robot."""
 
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
-import jax
 import numpy as np
 from tabulate import tabulate
 
-import jaxcg
-from jaxcg import problems
-from jaxcg.applications import robot
-from jaxcg.cli.options import figure_option, method_option
+from jaxcg import plots
+from jaxcg.cli.options import METHOD_HELP, figure_option, parse_method
 from jaxcg.cli.output import echo_json, json_option
 
-LARGE_PROBLEM = 7  # of the first paper: the extended Rosenbrock function of 10,000 variables
-GTOL, MAXITER = 1e-6, 10_000  # that paper's rules
-GRID = np.linspace(-5, 5, 64)  # around the four minima of Himmelblau's function
+NEXT = """\
+Next:
+  jaxcg fit FILE --model 'a*exp(-x/tau)+c'   fit a table of your own
+  jaxcg solve model.py:loss --x0 1,2,3       minimise a function of your own
+  jaxcg methods                              the methods, with the papers' TTRMIL+, FMSD and TTUMW
+  jaxcg bench ttrmil                         rerun a paper's comparison"""
 
 
 @click.command()
-@method_option("ttrmil+")
+@click.option(
+    "--method",
+    "-m",
+    default="ttrmil+",
+    show_default=True,
+    metavar="METHOD",
+    help=f"For the arm. {METHOD_HELP}",
+)
 @figure_option("demo.png")
 @json_option
-def command(method: Any, figure: Path, as_json: bool) -> None:
-    """Run a large problem, a batch of starts and a robot arm."""
-    from jaxcg import plots  # matplotlib is slow to load, and --help does not need it
+def command(method: str, figure: Path, as_json: bool) -> None:
+    """Show a fit with no guess, a large solve, a sweep and a robot arm."""
+    chosen = parse_method(method)
+
+    import jax
+
+    from jaxcg.applications import demo
     from jaxcg.plots.demo import plot_demo
 
-    problem = next(p for p in problems.suite("ttrmil") if p.number == LARGE_PROBLEM)
-    himmelblau = problems.get("ext_himmelblau", 2).fun
-    options: dict[str, Any] = {"method": method, "gtol": GTOL, "maxiter": MAXITER}
-    starts = np.stack(np.meshgrid(GRID, GRID), axis=-1).reshape(-1, 2)
-
-    large, large_times = _timed(
-        lambda x0: jaxcg.minimize(problem.fun, x0, history=MAXITER, **options), problem.x0
-    )
-    batch, batch_times = _timed(
-        jax.jit(jax.vmap(lambda x0: jaxcg.minimize(himmelblau, x0, **options))), starts
-    )
-    arm, arm_times = _timed(lambda path: robot.track(path, method=method), robot.lissajous())
-
-    tasks = [
-        _task(f"Rosenbrock, n = {problem.n:,}", large.success, large, large_times),
-        _task("Himmelblau, under vmap", batch.success, batch, batch_times),
-        _task("Robot arm, as a scan", arm.tracked, arm, arm_times),
-    ]
-    device = jax.devices()[0]
+    done = demo.run(chosen)
+    fit, large, sweep, arm = (outcome.result for outcome in done)
     report = {
-        "method": method.name,
-        "device": device.device_kind,
+        "method": chosen.name,
+        "device": jax.devices()[0].device_kind,
         "jax": jax.__version__,
-        "tasks": tasks,
-        "largest_gradient_norm": max(large.grad_norm, batch.grad_norm.max()),
+        "tasks": [
+            _task("Fit with no guess", "curve_fit", fit.success, done.fit),
+            _task(f"Rosenbrock, n = {large.x.size:,}", "minimize", large.success, done.large),
+            _task("Himmelblau, a sweep", "multistart", sweep.success, done.sweep),
+            _task("Robot arm", chosen.name, arm.tracked, done.arm),
+        ],
+        "parameters": [
+            {"name": name, "value": value, "stderr": error, "truth": demo.TRUTH[name]}
+            for name, value, error in zip(fit.names, fit.x, fit.stderr, strict=True)
+        ],
+        "largest_gradient_norm": max(large.grad_norm, sweep.grad_norm.max()),
         "largest_robot_error": arm.error.max(),
-        "figure": plots.save(plot_demo(large, GRID, batch, arm), figure),
+        "figure": plots.save(plot_demo(done, chosen.name), figure),
     }
     if as_json:
         echo_json(report)
@@ -64,47 +65,51 @@ def command(method: Any, figure: Path, as_json: bool) -> None:
         _print(report)
 
 
-def _timed(function: Callable[[Any], Any], argument: Any) -> tuple[Any, dict[str, float]]:
-    """Call twice. What the first call takes longer than the second is compilation."""
-    argument = jax.device_put(argument)
-    began = time.perf_counter()
-    jax.block_until_ready(function(argument))
-    compiled = time.perf_counter()
-    result = jax.block_until_ready(function(argument))
-    run = time.perf_counter() - compiled
-    times = {"compile_seconds": max(compiled - began - run, 0), "run_seconds": run}
-    return jax.device_get(result), times
-
-
-def _task(name: str, solved: Any, counts: Any, times: dict[str, float]) -> dict[str, Any]:
+def _task(name: str, solver: str, solved: Any, outcome: Any) -> dict[str, Any]:
     return {
         "task": name,
+        "by": solver,
         "solves": np.size(solved),
         "solved": np.sum(solved),
-        "mean_iterations": np.mean(counts.nit),
-        "mean_evaluations": np.mean(counts.nfev),
-        **times,
+        "mean_iterations": np.mean(outcome.result.nit),
+        "mean_evaluations": np.mean(outcome.result.nfev),
+        "compile_seconds": outcome.compile_seconds,
+        "run_seconds": outcome.run_seconds,
     }
 
 
 def _print(report: dict[str, Any]) -> None:
-    click.echo(f"Method {report['method']}, device {report['device']}, JAX {report['jax']}\n")
-    rows = [
+    from jaxcg.fitting.results import with_error
+
+    tasks = [
         [
             task["task"],
+            task["by"],
             f"{task['solved']:,}/{task['solves']:,}",
-            f"{task['mean_iterations']:.0f}",
-            f"{task['mean_evaluations']:.0f}",
-            f"{task['compile_seconds']:.2f} s",
+            f"{task['mean_evaluations']:,.0f}",
+            f"{task['compile_seconds']:.1f} s",
             f"{1000 * task['run_seconds']:.1f} ms",
         ]
         for task in report["tasks"]
     ]
-    headers = ["task", "solved", "iter.", "evals", "compile", "run"]
-    click.echo(tabulate(rows, headers, disable_numparse=True, colalign=["left", *["right"] * 5]))
-    click.echo(
-        "\nIterations and evaluations are means for one solve; times are for the whole task.\n"
+    parameters = [
+        [each["name"], *with_error(each["value"], each["stderr"]), f"{each['truth']:g}"]
+        for each in report["parameters"]
+    ]
+    paragraphs = [
+        f"Device {report['device']}, JAX {report['jax']}",
+        _table(tasks, ["task", "by", "solved", "evals", "compile", "run"], words=2),
+        "Evaluations are means for one solve, times are for the task. Tasks compile side by side.\n"
         f"Largest gradient norm {report['largest_gradient_norm']:.1e}; "
-        f"largest error of the arm {report['largest_robot_error']:.1e}.\n"
-        f"Saved {report['figure']}"
-    )
+        f"largest error of the arm {report['largest_robot_error']:.1e}.",
+        _table(parameters, ["the fit", "found", "std. error", "true"], words=1),
+        f"Saved {report['figure']}",
+        NEXT,
+    ]
+    click.echo("\n\n".join(paragraphs))
+
+
+def _table(rows: list[list[str]], headers: list[str], words: int) -> str:
+    """The first columns are `words`, and the others numbers."""
+    sides = ["left"] * words + ["right"] * (len(headers) - words)
+    return tabulate(rows, headers, disable_numparse=True, colalign=sides)

@@ -1,104 +1,141 @@
-"""``jaxcg fit --model``: a named curve or a user's function, by `jaxcg.curve_fit`."""
+"""``jaxcg fit --model``: choosing a curve and fitting it by `jaxcg.curve_fit`."""
 
-import inspect
-import math
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 import jaxcg
-from jaxcg.applications.tables import Column
-from jaxcg.cli.fit_report import Fitted, table
-from jaxcg.cli.loading import is_file_reference, load_file
-from jaxcg.fitting import curves
-from jaxcg.fitting.results import with_error
+from jaxcg.cli import curves
+from jaxcg.cli.curves import Curve
+from jaxcg.cli.loading import is_file_reference
+from jaxcg.tables import Column
 
-NAMES = ("polynomial", *curves.NAMES)
-BOUNDS = {-1: "on its lower bound", 0: "", 1: "on its upper bound"}
-
-
-def checked_name(text: str) -> str:
-    """The value of ``--model``, with a curve's name in lower case."""
-    if not (is_file_reference(text) or text.lower() in NAMES):
-        raise ValueError(f"Unknown model {text!r}. Give {', '.join(NAMES)} or file.py:function.")
-    return text if is_file_reference(text) else text.lower()
+# The baselines that a peak or a decay is tried on, in turn, unless --baseline says which.
+TRIED = {"gaussian": ("constant", "linear"), "exponential": ("constant",)}
+# One is kept if noise alone would improve the fit as much this seldom. A test of so many fits a
+# day must be strict, and a baseline that matters passes it by far.
+CHANCE = 1e-4
+# Residuals below this share of the data may be the solver's own, and say nothing of the model.
+EXACT = 1e-7
 
 
-def fit(x: Column, y: Column, name: str, p0: Sequence[float] | None, holdout: int) -> Fitted:
-    """Fit all but the last `holdout` rows."""
-    from jaxcg.plots.regression import draw_fit
+class Request(NamedTuple):
+    """The options of a fit by `jaxcg.curve_fit`."""
 
-    rows = max(len(x.values) - holdout, 0)
-    xdata, ydata = x.values[:rows], y.values[:rows]
-    if rows < 2:
-        raise ValueError(f"Too few rows: there are {rows} to fit. Lower --holdout, or add rows.")
-    curve, bounds = _curve(name, xdata, ydata)
-    found = jaxcg.curve_fit(curve.model, xdata, ydata, p0 or curve.p0, bounds=bounds)
+    model: str
+    degree: int
+    baseline: str | None
+    p0: list[float] | dict[str, float] | None
+    fixed: dict[str, float]
+    absolute_sigma: bool
 
-    def predict(at: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(curve.model(at, *found.x), at.shape)
 
-    squares, variation = 2 * float(found.cost), np.sum((ydata - ydata.mean()) ** 2)
-    parameters = _parameters(found, x, curve.positions)
-    report = {
-        "model": name,
-        "formula": curve.formula,
-        "x0": curve.origin,
-        "parameters": parameters,
-        "coefficients": found.x,
-        "covariance": found.pcov,
-        "status": jaxcg.Status(int(found.status)).name.lower(),
-        **{key: getattr(found, key) for key in ("stderr", "dof", "success", "nit", "nfev")},
-        "r_squared": 1 - squares / variation if variation else math.nan,
-        "rms_error": math.sqrt(squares / rows),
-    }
-    origin = "" if curve.origin is None else f", where x0 = {x.text(curve.origin)}"
-    headers = ["parameter", "value", "std. error", "note"]
-    outcome = f"Converged after {found.nit} iterations."
-    if not found.success:
-        cause = report["status"].replace("_", " ")
-        outcome = f"NOT converged ({cause}). Try another start, by --p0, or another model."
-    text = f"y = {curve.formula}{origin}\n\n{table([*map(_row, parameters)], headers)}\n\n{outcome}"
-    title = f"Least-squares fit: {name.rpartition(':')[2]}, R² = {report['r_squared']:.4f}"
-    figure = draw_fit(
-        x.values, y.values, holdout, predict, title, (x.name, y.name), bool(found.success)
+class Points(NamedTuple):
+    """The rows that are fitted."""
+
+    x: np.ndarray
+    y: np.ndarray
+    sigma: np.ndarray | None
+
+    def weigh(self, values: np.ndarray) -> np.ndarray:
+        """`values` in units of sigma."""
+        return values if self.sigma is None else values / self.sigma
+
+    def is_exact(self, chisq: float) -> bool:
+        """Whether a fit with this chi-square leaves nothing to explain."""
+        return bool(chisq <= EXACT**2 * np.sum(self.weigh(self.y) ** 2))
+
+
+def fit(request: Request, x: Column, points: Points) -> tuple[Curve, jaxcg.CurveFit]:
+    """The curve asked for, on a baseline if the data call for one, and its fit."""
+    if len(points.x) < 2:
+        raise ValueError(
+            f"Too few rows: there are {len(points.x)} to fit. Lower --holdout, or add rows."
+        )
+    baseline = request.baseline or _implied_baseline(request)
+    curve = _curve(request, baseline or "none", x, points)
+    request = _checked(request, curve, points)
+    found = _solve(curve, request, points)
+    for kind in () if baseline else TRIED.get(request.model, ()):
+        grows = request.model == "exponential" and found.params["rate"] > 0
+        richer = curves.named(request.model, kind, points.x)
+        if grows or len(points.x) <= len(richer.names):
+            break
+        other = _solve(richer, request, points)
+        if not _is_better(other, found, points):
+            break
+        note = f"The data call for a {kind} baseline, so one was fitted (see --baseline)."
+        curve, found = richer._replace(notes=(note,)), other
+    return curve, found
+
+
+def _implied_baseline(request: Request) -> str | None:
+    """The baseline whose parameters are given a value."""
+    given = {*request.fixed, *(request.p0 if isinstance(request.p0, dict) else ())}
+    return "linear" if "slope" in given else "constant" if "baseline" in given else None
+
+
+def _curve(request: Request, baseline: str, x: Column, points: Points) -> Curve:
+    if is_file_reference(request.model):
+        return curves.from_file(request.model)
+    if request.model not in curves.NAMES:
+        return curves.typed(request.model, x.name)
+    if not np.ptp(points.x):
+        raise ValueError("A curve needs points at two or more different values of x.")
+    if request.model == "polynomial":
+        return curves.polynomial(request.degree, points.x)
+    return curves.named(request.model, baseline, points.x)
+
+
+def _checked(request: Request, curve: Curve, points: Points) -> Request:
+    """`request`, with the starts of a formula by name. Its mistakes need not wait for JAX."""
+    names, p0 = curve.names, request.p0
+    if not names:
+        return request
+    listed = ", ".join(names)
+    if isinstance(p0, list):
+        if len(p0) != len(names):
+            raise ValueError(
+                f"--p0 has {len(p0)} values for the {len(names)} parameters {listed}. "
+                f"Give them all, or some by name, as in --p0 {names[-1]}=2."
+            )
+        p0 = dict(zip(names, p0, strict=True))
+    for option, given in (("--p0", p0 or {}), ("--fix", request.fixed)):
+        for name in given:
+            if name not in names:
+                raise ValueError(f"{option} names {name!r}, but the parameters are {listed}.")
+    if (free := len(names) - len(request.fixed)) > len(points.x):
+        raise ValueError(f"Too few rows: there are {len(points.x)} to fit {free} parameters to.")
+    starts = {name: value for name, value in (p0 or {}).items() if name not in request.fixed}
+    return request._replace(p0=starts or None)
+
+
+def _solve(curve: Curve, request: Request, points: Points) -> jaxcg.CurveFit:
+    found = jaxcg.curve_fit(
+        curve.model,
+        points.x,
+        points.y,
+        request.p0 or curve.p0,
+        points.sigma,
+        request.absolute_sigma,
+        bounds=curve.bounds,
+        fixed=request.fixed or None,
     )
-    return Fitted(name, report, text, predict, figure)
+    flipped = request.model == "gaussian" and found.success and found.params["width"] < 0
+    if flipped and "width" not in request.fixed:  # the same curve, as it is usually written
+        starts = {k: float(v) for k, v in found.params.items() if k not in request.fixed}
+        return _solve(curve, request._replace(p0=starts | {"width": -starts["width"]}), points)
+    return found
 
 
-def _curve(name: str, x: np.ndarray, y: np.ndarray) -> tuple[curves.Curve, Any]:
-    """The model with its start, and its bounds. A user's file may define both."""
-    if not is_file_reference(name):
-        return curves.guess(name, x, y), None
-    model, defined = load_file(name)
-    if not callable(model):
-        raise TypeError(f"{name} is not a function. Name one that takes x and the parameters.")
-    start: Any = defined.get("p0")
-    formula = f"{name.rpartition(':')[2]}{inspect.signature(model)}"
-    return curves.Curve(model, start, formula, ()), defined.get("bounds")
+def _is_better(richer: jaxcg.CurveFit, plain: jaxcg.CurveFit, points: Points) -> bool:
+    """The F-test of one more parameter."""
+    from scipy import special
 
-
-def _parameters(found: jaxcg.CurveFit, x: Column, positions: Sequence[str]) -> list[dict[str, Any]]:
-    active = np.zeros(len(found.names), int) if found.active is None else found.active
-    columns = (np.asarray(a).tolist() for a in (found.x, found.stderr, found.undetermined, active))
-    return [
-        {
-            "name": name,
-            "value": value,
-            "stderr": error,
-            "date": _date(x, value, error) if x.unit and name in positions else None,
-            "flag": "not determined by the data" if undetermined else BOUNDS[side] or None,
-        }
-        for name, value, error, undetermined, side in zip(found.names, *columns, strict=True)
-    ]
-
-
-def _date(x: Column, value: float, error: float) -> str:
-    """The date of a position, with its time of day only if it is known to within an hour."""
-    return x.text(value).partition("." if error < 1 / 24 else " ")[0]
-
-
-def _row(parameter: dict[str, Any]) -> list[str]:
-    remark = parameter["flag"] or parameter["date"] or ""
-    return [parameter["name"], *with_error(parameter["value"], parameter["stderr"]), remark]
+    before, after, dof = float(plain.chisq), float(richer.chisq), int(richer.dof)
+    if not richer.success or np.any(richer.undetermined) or points.is_exact(before):
+        return False
+    # The chance of so large an F, as an incomplete beta function of the share that is left.
+    return after < before and bool(special.betainc(dof / 2, 1 / 2, after / before) < CHANCE)

@@ -4,8 +4,8 @@ from typing import Any
 
 import jaxcg
 from jaxcg.applications import regression
-from jaxcg.applications.tables import Column
-from jaxcg.cli.fit_report import Fitted, table
+from jaxcg.cli.fit_report import Fitted, axis_names, table
+from jaxcg.tables import Column
 
 
 def fit(x: Column, y: Column, **options: Any) -> Fitted:
@@ -33,7 +33,8 @@ def fit(x: Column, y: Column, **options: Any) -> Fitted:
         f"{table(rows, ['term', f'CG ({method})', 'std. error', 'direct least squares'])}\n\n"
         f"{outcome} after {found.nit} iterations in {found.rounds} rounds."
     )
-    figure = plot_fit(found, x_label=x.name, y_label=y.name)
+    x_label, y_label = axis_names(x, y)
+    figure = plot_fit(found, x_label=x_label, y_label=y_label)
     return Fitted(f"degree {options['degree']}", report, text, found.predict, figure)
 
 

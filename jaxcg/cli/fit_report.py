@@ -1,12 +1,12 @@
 """What ``jaxcg fit`` reports of any curve."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from tabulate import tabulate
 
-from jaxcg.applications.tables import Column
+from jaxcg.tables import Column
 
 PRINTED_HOLDOUT = 12  # rows; the JSON has them all
 
@@ -19,6 +19,7 @@ class Fitted(NamedTuple):
     text: str
     predict: Callable[[np.ndarray], np.ndarray]
     figure: Any
+    notes: Sequence[str] = ()
 
 
 def as_report(fitted: Fitted, x: Column, y: Column, holdout: int) -> dict[str, Any]:
@@ -30,13 +31,14 @@ def as_report(fitted: Fitted, x: Column, y: Column, holdout: int) -> dict[str, A
         "x_unit": x.unit,
         "x_origin": x.origin,
         "y": y.name,
+        "y_unit": y.unit,
         "rows": len(x.values),
         "rows_fitted": rows,
         **fitted.report,
         "holdout": [
             {
                 "x": at,
-                "date": x.text(at) if x.unit else None,
+                "date": x.text(at) if x.origin else None,
                 "actual": actual,
                 "predicted": predicted,
                 "error": predicted - actual,
@@ -47,10 +49,10 @@ def as_report(fitted: Fitted, x: Column, y: Column, holdout: int) -> dict[str, A
     }
 
 
-def paragraphs(fitted: Fitted, report: dict[str, Any], x: Column) -> Iterator[str]:
+def paragraphs(fitted: Fitted, report: dict[str, Any], x: Column, y: Column) -> Iterator[str]:
     """The same as text."""
     yield (
-        f"{report['y']} against {x.label}: {fitted.name}, "
+        f"{y.label} against {x.label}: {fitted.name}, "
         f"{report['rows_fitted']:,} of {report['rows']:,} rows fitted"
     )
     quality = f"R^2 {report['r_squared']:.6f}, root mean square error {report['rms_error']:.6g}"
@@ -66,8 +68,13 @@ def paragraphs(fitted: Fitted, report: dict[str, Any], x: Column) -> Iterator[st
         ]
         more = len(held) - PRINTED_HOLDOUT
         rest = f"\nand {more:,} more rows; --json has them all" if more > 0 else ""
-        first = "held-out date" if x.unit else "held-out x"
+        first = "held-out date" if x.origin else "held-out x"
         yield table(rows, [first, "actual", "predicted", "error", "relative"]) + rest
+
+
+def axis_names(x: Column, y: Column) -> tuple[str, str]:
+    """The labels of the figure, whose ticks show any dates."""
+    return x.name if x.origin else x.label, y.label
 
 
 def holdout_notes(x: Column, holdout: int) -> list[str]:
@@ -75,7 +82,9 @@ def holdout_notes(x: Column, holdout: int) -> list[str]:
     fitted, held = np.split(x.values, [len(x.values) - holdout])
     if not held.size or held.min() >= fitted.max():
         return []
-    oldest, newest = ("the oldest", "newest") if x.unit else ("the lowest in x (oldest)", "highest")
+    oldest, newest = (
+        ("the oldest", "newest") if x.origin else ("the lowest in x (oldest)", "highest")
+    )
     which = oldest if held.max() <= fitted.min() else f"not the {newest}"
     return [f"The rows held out, the last of the file, are {which}. To forecast, sort it by x."]
 

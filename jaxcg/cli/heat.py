@@ -5,14 +5,14 @@ from typing import Any
 
 import click
 
+import jaxcg
+from jaxcg import plots
 from jaxcg.applications import heat
-from jaxcg.applications.heat.cases import NOISE
-from jaxcg.applications.tables import Format
-from jaxcg.cli.options import figure_option, line_search_option, method_option
+from jaxcg.applications.heat.sensors import NOISE
+from jaxcg.cli.options import NOT_SOLVED, SolverChoice, figure_option, solver_options
 from jaxcg.cli.output import echo_json, json_option
-from jaxcg.cli.solve import NOT_SOLVED
 from jaxcg.cli.table_options import table_options
-from jaxcg.core.status import Status
+from jaxcg.tables import Format
 
 CAVEAT = "The slab, sensors and noise are our own set-up: Omesa et al. (2023) give none."
 
@@ -35,8 +35,7 @@ CAVEAT = "The slab, sensors and noise are our own set-up: Omesa et al. (2023) gi
 )
 @click.option("--nonnegative", is_flag=True, help="Keep the Biot number at 0 or above.")
 @click.option("--maxiter", type=click.IntRange(1, 100_000), default=200, show_default=True)
-@method_option("ttumw")
-@line_search_option
+@solver_options("ttumw")
 @figure_option("heat.png")
 @table_options
 @json_option
@@ -44,6 +43,7 @@ def command(
     case: str | None,
     seed: int | None,
     file: str | None,
+    solver: SolverChoice,
     table_format: Format,
     figure: Path,
     as_json: bool,
@@ -59,9 +59,6 @@ def command(
       jaxcg heat --case B --seed 7
       jaxcg heat --readings sensors.csv --noise 0.002
     """
-    from jaxcg import plots  # matplotlib is slow to load, and --help does not need it
-    from jaxcg.plots.heat import plot_estimate
-
     readings: Any
     if file and (case or seed is not None):
         raise click.UsageError("--case and --seed make up readings, which --readings replaces.")
@@ -70,6 +67,10 @@ def command(
     else:
         case, seed, notes = case or "A", seed or 0, []
         readings, truth = heat.experiment(case, seed=seed, noise=options["noise"])
+
+    from jaxcg.plots.heat import plot_estimate
+
+    options |= solver.load()
     found = heat.estimate(readings, **options)
     report = {
         "case": case,
@@ -79,7 +80,7 @@ def command(
         "method": options["method"].name,
         "relative_error": None if truth is None else heat.relative_error(found.biot, truth),
         "success": found.success,
-        "status": Status(int(found.result.status)).name.lower(),
+        "status": jaxcg.Status(int(found.result.status)).name.lower(),
         "nit": found.result.nit,
         "nfev": found.result.nfev,
         "rms_residual": found.rms_residual,

@@ -4,7 +4,6 @@ import click
 from tabulate import tabulate
 
 from jaxcg.cli.output import echo_json, json_option
-from jaxcg.directions import CATALOG
 
 SUMMARY_WIDTH = 58  # with the other columns, about 120 characters
 
@@ -13,6 +12,8 @@ SUMMARY_WIDTH = 58  # with the other columns, about 120 characters
 @json_option
 def command(as_json: bool) -> None:
     """List the methods, each with its default line search."""
+    from jaxcg.directions import CATALOG
+
     rows = [
         {"name": name, "summary": entry.summary, "line_search": str(entry.line_search or "own")}
         for name, entry in CATALOG.items()

@@ -1,26 +1,33 @@
 """Options that several commands share, and the small language of their values."""
 
+from __future__ import annotations
+
 import ast
 import functools
 import math
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 import jaxcg
-from jaxcg.bench.entrants import search_for
+from jaxcg import plots
 from jaxcg.cli.loading import is_file_reference, load_file
-from jaxcg.linesearch import LineSearch
 
-LINE_SEARCHES: dict[str, type[LineSearch]] = {
-    "wolfe": jaxcg.Wolfe,
-    "strong-wolfe": jaxcg.StrongWolfe,
-    "approximate-wolfe": jaxcg.ApproximateWolfe,
-    "exact": jaxcg.Exact,
-    "armijo": jaxcg.Armijo,
+if TYPE_CHECKING:
+    from jaxcg.linesearch import LineSearch
+
+NOT_SOLVED = 3  # the exit code; 1 and 2 are for bad input
+
+# Each with the name of its class.
+LINE_SEARCHES = {
+    "wolfe": "Wolfe",
+    "strong-wolfe": "StrongWolfe",
+    "approximate-wolfe": "ApproximateWolfe",
+    "exact": "Exact",
+    "armijo": "Armijo",
 }
 METHOD_HELP = "A name from `jaxcg methods`, with settings as in 'fmsd(mu=0.1)', or file.py:rule."
 
@@ -44,20 +51,41 @@ class Numbers(click.ParamType):
         return numbers
 
 
-def method_option(default: str = "auto") -> Callable[[Any], Any]:
-    """Add ``--method``, passed as a ``jaxcg.Method``."""
-    return click.option(
-        "--method",
-        "-m",
-        default=default,
-        show_default=True,
-        metavar="METHOD",
-        callback=lambda context, parameter, text: parse_method(text),
-        help=METHOD_HELP,
-    )
+class SolverChoice(NamedTuple):
+    """``--method``, ``--line-search`` and ``--no-refine`` as they were typed."""
+
+    method: str
+    line_search: str | None
+    refine: bool
+
+    def load(self) -> dict[str, Any]:
+        """The ``method`` and ``line_search`` for `jaxcg.minimize`. This loads JAX."""
+        method = parse_method(self.method)
+        search = None if self.line_search is None else parse_line_search(self.line_search)
+        if not self.refine:
+            from jaxcg.bench.entrants import search_for
+
+            search = search_for(method, search, refine=False)
+        return {"method": method, "line_search": search}
 
 
-def search_options(command: Any) -> Any:
+def solver_options(default: str = "auto") -> Callable[[Any], Any]:
+    """Add ``--method``, ``--line-search`` and ``--no-refine``, passed together as ``solver``."""
+
+    def decorate(command: Callable[..., None]) -> Any:
+        @functools.wraps(command)
+        def gathered(**given: Any) -> None:
+            solver = SolverChoice(*map(given.pop, SolverChoice._fields))
+            command(solver=solver, **given)
+
+        return click.option(
+            "--method", "-m", default=default, show_default=True, metavar="METHOD", help=METHOD_HELP
+        )(search_options(gathered, parsed=False))
+
+    return decorate
+
+
+def search_options(command: Any, parsed: bool = True) -> Any:
     """Add ``--line-search`` and ``--no-refine``, passed as ``line_search`` and ``refine``."""
     command = click.option(
         "--refine/--no-refine",
@@ -67,21 +95,11 @@ def search_options(command: Any) -> Any:
     return click.option(
         "--line-search",
         metavar="SEARCH",
-        callback=lambda context, parameter, text: None if text is None else parse_line_search(text),
+        callback=lambda _, __, text: (
+            parse_line_search(text) if parsed and text is not None else text
+        ),
         help=f"One of {', '.join(LINE_SEARCHES)}, with constants as in 'wolfe(0.01, 0.1)'.",
     )(command)
-
-
-def line_search_option(command: Callable[..., None]) -> Any:
-    """Add the `search_options` to a command of one method, passed as one ``line_search``."""
-
-    @functools.wraps(command)
-    def combined(*, refine: bool, **given: Any) -> None:
-        if not refine:
-            given["line_search"] = search_for(given["method"], given["line_search"], refine)
-        command(**given)
-
-    return search_options(combined)
 
 
 def stopping_options(command: Any) -> Any:
@@ -105,11 +123,7 @@ def figure_option(default: str | None) -> Callable[[Any], Any]:
     """Add ``--figure``, passed as a ``Path`` that is checked before any work is done."""
 
     def check(context: click.Context, parameter: click.Parameter, text: str | None) -> Path | None:
-        if text is None:
-            return None
-        from jaxcg import plots
-
-        return plots.checked_path(text)
+        return None if text is None else plots.checked_path(text)
 
     return click.option(
         "--figure",
@@ -146,8 +160,8 @@ def parse_line_search(text: str) -> LineSearch:
     """Read ``name`` or ``name(constants)``, in any letter case and with or without hyphens."""
     name, positional, settings = _parse_call(text)
     for known in LINE_SEARCHES.values():
-        if known.__name__.lower() == re.sub("[-_ ]", "", name.lower()):
-            return known(*positional, **settings)
+        if known.lower() == re.sub("[-_ ]", "", name.lower()):
+            return getattr(jaxcg, known)(*positional, **settings)
     raise ValueError(f"Unknown line search {name!r}. Choose one of: {', '.join(LINE_SEARCHES)}.")
 
 

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import click
 
-from jaxcg import bench
-from jaxcg.bench.profiles import DEFAULT_METRICS, METRICS
-from jaxcg.bench.tables import STYLES
 from jaxcg.cli.options import figure_option, require_apart
 from jaxcg.cli.output import echo_json, json_option
+
+# Those of `jaxcg.bench`, which would load JAX.
+DEFAULT_METRICS = ("iterations", "evaluations", "time")
+METRICS = (*DEFAULT_METRICS, "cost")
+STYLES = ("text", "markdown", "latex")
 
 
 @click.command("profile")
@@ -18,7 +20,7 @@ from jaxcg.cli.output import echo_json, json_option
 @click.option(
     "--metric",
     "metrics",
-    type=click.Choice(list(METRICS)),
+    type=click.Choice(METRICS),
     multiple=True,
     default=DEFAULT_METRICS,
     show_default=True,
@@ -30,7 +32,7 @@ from jaxcg.cli.output import echo_json, json_option
     "--table",
     "--format",
     "style",
-    type=click.Choice(list(STYLES)),
+    type=click.Choice(STYLES),
     default="text",
     show_default=True,
     help="How to print the table.",
@@ -57,7 +59,7 @@ def command(
     jaxcg profile ttrmil.jsonl --published
     jaxcg profile ttrmil.jsonl mine.jsonl --table latex -o profiles.pdf
     """
-    from jaxcg import plots
+    from jaxcg import bench, plots
     from jaxcg.plots.profiles import plot_profiles
 
     figure = figure or files[0].with_name(f"{files[0].stem}-profile.png")

@@ -1,20 +1,21 @@
 """``jaxcg robot``: a planar arm follows a path."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any
 
 import click
-import jax
 import numpy as np
 
+import jaxcg
+from jaxcg import plots
 from jaxcg.applications import robot
 from jaxcg.applications.robot import paths
-from jaxcg.applications.tables import Format
-from jaxcg.cli.options import Numbers, figure_option, line_search_option, method_option
+from jaxcg.cli.options import NOT_SOLVED, Numbers, SolverChoice, figure_option, solver_options
 from jaxcg.cli.output import echo_json, json_option
-from jaxcg.cli.solve import NOT_SOLVED
 from jaxcg.cli.table_options import table_options
-from jaxcg.inputs.bounds import Bounds
+from jaxcg.tables import Format
 
 PRINTED_SPANS = 10  # the JSON has every time
 
@@ -46,8 +47,7 @@ def _curve_option(name: str, meaning: str, default: tuple[float, float]) -> Any:
 @click.option(
     "--tolerance", type=float, help="The distance that counts as tracked.  [default: 1e-5]"
 )
-@method_option("ttrmil+")
-@line_search_option
+@solver_options("ttrmil+")
 @figure_option("robot.png")
 @click.option("--animation", metavar="FILE", help="Also save the motion as a .gif file.")
 @table_options
@@ -57,6 +57,7 @@ def command(
     x: str | None,
     y: str | None,
     time: str | None,
+    solver: SolverChoice,
     table_format: Format,
     figure: Path,
     animation: str | None,
@@ -74,17 +75,12 @@ def command(
       jaxcg robot --lengths 1,0.8,0.5 --lower=-1,0,0 --upper 0.2,0.8,2
       jaxcg robot --path targets.csv
     """
-    from jaxcg import plots  # matplotlib is slow to load, and --help does not need it
-    from jaxcg.plots.robot import checked_animation_path, plot_tracking, save_animation
-
     names = ("center", "amplitude", "frequency", "phase", "duration", "steps")
     curve = {name: value for name in names if (value := options.pop(name)) is not None}
     if path and curve:
         raise click.UsageError(f"--{next(iter(curve))} shapes the curve, which --path replaces.")
     if not path and (x or y or time):
         raise click.UsageError("--x, --y and --time name the columns of a --path file. Give one.")
-    if animation:
-        checked_animation_path(animation)
     if path:
         targets, times, notes = robot.read_path(path, x=x, y=y, time=time, format=table_format)
     else:
@@ -94,8 +90,15 @@ def command(
         )
         targets, notes = np.asarray(robot.lissajous(times, **curve)), []
 
+    import jax
+
+    from jaxcg.plots.robot import checked_animation_path, plot_tracking, save_animation
+
+    if animation:
+        checked_animation_path(animation)
+    options |= solver.load()
     lower, upper = options.pop("lower"), options.pop("upper")
-    bounds = Bounds(lower, upper) if lower or upper else None
+    bounds = jaxcg.Bounds(lower, upper) if lower or upper else None
     tracking = jax.device_get(robot.track(targets, times=times, bounds=bounds, **options))
     saved = plots.save(plot_tracking(tracking), figure)
     movie = save_animation(tracking, animation) if animation else None

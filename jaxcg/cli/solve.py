@@ -1,4 +1,9 @@
-"""``jaxcg solve``: minimise a named problem or a user's function."""
+"""``jaxcg solve``: minimise a named problem or a user's function.
+
+Whatever needs JAX is imported where it is used, so that ``--help`` answers at once.
+"""
+
+from __future__ import annotations
 
 import contextlib
 import functools
@@ -10,27 +15,19 @@ from pathlib import Path
 from typing import Any
 
 import click
-import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 import jaxcg
-from jaxcg import problems
-from jaxcg.bench import measure
-from jaxcg.bench.entrants import own_label
 from jaxcg.cli import options, starts
 from jaxcg.cli.loading import is_file_reference, load_file
 from jaxcg.cli.output import echo_json, json_option
-from jaxcg.core.space import as_inexact, as_start
-from jaxcg.inputs.bounds import check_bounds
 
-NOT_SOLVED = 3  # the exit code; 1 and 2 are for bad input
 FIELDS = ("success", "message", "fun", "grad_norm", "nit", "nfev", "njev", "nrestart", "nfallback")
 
 
 def _list_problems(context: click.Context, parameter: click.Parameter, wanted: bool) -> None:
     if wanted:
-        click.echo("\n".join(problems.names()))
+        click.echo("\n".join(jaxcg.problems.names()))
         context.exit()
 
 
@@ -46,8 +43,7 @@ def _list_problems(context: click.Context, parameter: click.Parameter, wanted: b
     "--lower", metavar="NUMBERS|FILE", help="Lower bounds, written like --x0; -inf for none."
 )
 @click.option("--upper", metavar="NUMBERS|FILE", help="Upper bounds, likewise.")
-@options.method_option()
-@options.line_search_option
+@options.solver_options()
 @options.stopping_options
 @click.option("--ftarget", type=float, help="Stop when the value is at most this.")
 @click.option("--progress", is_flag=True, help="Show a progress bar.")
@@ -73,6 +69,7 @@ def command(
     file.py:function. That starts from --x0, from the file's variable x0, or from --n zeros,
     and keeps to --lower and --upper or to a jaxcg.Bounds named bounds in the file.
     With --starts it solves from many random starts, and reports the distinct minima and the best.
+    With --global it searches for the lowest minimum within the bounds, or around the start.
     The exit code is 3 if no solve succeeds.
 
     \b
@@ -80,27 +77,37 @@ def command(
     jaxcg solve fmsd:118 --method 'fmsd(mu=0.1)'
     jaxcg solve model.py:loss --x0 1,2,3 --lower 0 --upper 1,inf,inf --json
     jaxcg solve ext_himmelblau -n 2 --starts 10000 --box=-5,5 --figure basins.png
+    jaxcg solve model.py:energy -n 10 --global --box=-5,5 --figure search.png
     """
     sweep = starts.Request.pop_from(given)
     if save and save.suffix != ".npy":
         raise ValueError(f"Cannot save x as {save}: end the name in .npy.")
     fun, start, rules = _load_problem(problem, n, None if x0 is None else _parse_numbers("x0", x0))
+    given |= given.pop("solver").load()
     rules |= _bounds(given.pop("lower"), given.pop("upper"), start, rules.get("bounds"))
-    settings = {"ftarget": -math.inf, **rules}
-    settings |= {name: value for name, value in given.items() if value is not None}
-    if sweep.starts:
+    given = {name: value for name, value in given.items() if value is not None}
+    from jaxcg.bench import measure
+    from jaxcg.bench.entrants import own_label
+
+    if sweep.is_global:
+        search = functools.partial(sweep.search, fun, start, rules["bounds"], given)
+        (result, seconds), compile_time = measure.timed(search), None
+        text, extras = str(result), starts.search_summary(result)
+        sweep.save_search(result)
+    elif sweep.starts:
         for output in filter(None, (save, sweep.figure)):
             options.require_apart(output, filter(None, [sweep.checkpoint]))
         start = sweep.draw(start)
-        settings |= {"lanes": sweep.lanes, "checkpoint": sweep.checkpoint}
-    result, seconds, compile_time = _timed(fun, start, bool(sweep.starts), settings)
-    text, extras = str(result), {}
-    if sweep.starts:
-        batch, minima = result, sweep.group(result)
+        settings = rules | given | {"lanes": sweep.lanes, "checkpoint": sweep.checkpoint}
+        batch, seconds, compile_time = _timed(jaxcg.multistart, fun, start, settings)
+        minima = sweep.group(batch)
         result, extras = jaxcg.best_result(batch), starts.summary(batch, minima)
         text = f"{batch}\n\n{minima}\n\nThe best solve:\n{result}"
         sweep.save_figure(start, minima)
-    x = np.asarray(ravel_pytree(result.x)[0])
+    else:
+        result, seconds, compile_time = _timed(jaxcg.minimize, fun, start, rules | given)
+        text, extras = str(result), {}
+    x = _flat(result.x)
     method = own_label(given["method"])
     device = measure.environment()["device"]
     if as_json:
@@ -121,19 +128,24 @@ def command(
         )
     else:
         click.echo(f"{problem}, n = {x.size:,}, by {method}\n{text}")
-        click.echo(f"{seconds:.3g} s on {device}, after {compile_time:.2f} s to compile.")
+        compiling = "with any compiling"
+        if compile_time is not None:
+            compiling = f"after {compile_time:.2f} s to compile"
+        click.echo(f"{seconds:.3g} s on {device}, {compiling}.")
     if save:
         save.parent.mkdir(parents=True, exist_ok=True)
-        np.save(save, result.x if isinstance(result.x, jax.Array) else x)
+        np.save(save, result.x if _is_array(result.x) else x)
     if not result.success:
-        raise click.exceptions.Exit(NOT_SOLVED)
+        raise click.exceptions.Exit(options.NOT_SOLVED)
 
 
 def _timed(
-    fun: Callable[..., Any], start: Any, many: bool, settings: dict[str, Any]
+    driver: Callable[..., Any], fun: Callable[..., Any], start: Any, settings: dict[str, Any]
 ) -> tuple[jaxcg.Result, float, float]:
     """The result, the seconds that it took, and those that it took to compile."""
-    driver: Callable[..., jaxcg.Result] = jaxcg.multistart if many else jaxcg.minimize
+    from jaxcg.bench import measure
+
+    settings = {"ftarget": -math.inf} | settings
     # A solve that stops at its start compiles the code. Its progress bar would be empty.
     rehearsal = settings | {"ftarget": math.inf}
     if settings.get("checkpoint"):  # a bar runs the same code, and saves nothing
@@ -143,12 +155,27 @@ def _timed(
     return *measure.timed(functools.partial(driver, fun, start, **settings)), compile_time
 
 
+def _flat(x: Any) -> np.ndarray:
+    from jax.flatten_util import ravel_pytree
+
+    return np.asarray(ravel_pytree(x)[0])
+
+
+def _is_array(x: Any) -> bool:
+    return hasattr(x, "__array__")
+
+
 def _for_json(x: Any) -> Any:
-    return x if _is_plain(x) else np.asarray(ravel_pytree(x)[0])
+    return x if _is_plain(x) else _flat(x)
 
 
 def _bounds(lower: str | None, upper: str | None, start: Any, own: Any) -> dict[str, Any]:
     """The bounds of the options, as a setting. A side that they leave out is the problem's."""
+    from jax.flatten_util import ravel_pytree
+
+    from jaxcg.core.space import as_inexact, as_start
+    from jaxcg.inputs.bounds import check_bounds
+
     if lower is None and upper is None:
         return {}
     start = as_start(start)
@@ -156,15 +183,15 @@ def _bounds(lower: str | None, upper: str | None, start: Any, own: Any) -> dict[
     sides = (check_bounds(own, start) or jaxcg.Bounds())._asdict()
     for side, text in {"lower": lower, "upper": upper}.items():
         if text is not None:
-            numbers = _repeated(_parse_numbers(side, text), flat.size, f"--{side}")
-            sides[side] = unravel(jax.numpy.asarray(numbers, flat.dtype))
+            numbers: Any = _repeated(_parse_numbers(side, text), flat.size, f"--{side}")
+            sides[side] = unravel(numbers.astype(flat.dtype))
     return {"bounds": jaxcg.Bounds(**sides)}
 
 
 def _is_plain(x: Any) -> bool:
     """Whether ``x`` is made only of arrays, lists and dicts, and so has a form in JSON."""
     items = x.values() if isinstance(x, dict) else x if isinstance(x, list | tuple) else None
-    return isinstance(x, jax.Array) if items is None else all(map(_is_plain, items))
+    return _is_array(x) if items is None else all(map(_is_plain, items))
 
 
 def _parse_numbers(option: str, text: str) -> np.ndarray:
@@ -194,17 +221,19 @@ def _load_problem(
             raise ValueError(f"{text} needs a start: give --x0 or --n, or define x0 in the file.")
         start = own if n is None else _repeated(0.0 if own is None else own, n)
         return fun, start, {"bounds": _own_bounds(namespace)}
+    import jax
+
     if ":" in text:
         name, _, row = text.partition(":")
         if not row.isdecimal() or n is not None:
             raise ValueError("A suite's problem is written as in ttrmil:5, and takes no --n.")
-        suite = problems.suite(name)
+        suite = jaxcg.problems.suite(name)
         chosen = suite.row(int(row))
         rules = {key: getattr(suite, key) for key in ("gtol", "norm", "maxiter", "maxfev")}
     else:
         if n is None and start is not None and start.size > 1:
             n = start.size
-        chosen, rules = problems.get(text, n), {}
+        chosen, rules = jaxcg.problems.get(text, n), {}
     start = chosen.x0 if start is None else _repeated(start, chosen.n)  # type: ignore[assignment]
     return jax.jit(chosen.fun), start, rules | {"bounds": chosen.bounds}
 

@@ -1,4 +1,6 @@
-"""``jaxcg solve --starts``: a sweep from the command line."""
+"""``jaxcg solve --starts`` and ``--global``: a sweep or a search from the command line."""
+
+from __future__ import annotations
 
 import functools
 import math
@@ -7,23 +9,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
-import jax
 import numpy as np
 
 import jaxcg
 from jaxcg.cli import options
-from jaxcg.core.space import as_inexact, as_start
-from jaxcg.sweep.minima import Minima, coordinates
-from jaxcg.sweep.starts import SAMPLERS
 
 # Without --box, each variable is drawn within this many times max(1, |x0|) of x0.
 REACH = 4
 LISTED = 1000  # minima in the JSON, lowest first
+SAMPLERS = ("uniform", "sobol", "latin")  # those of `draw_starts`, which loads JAX
+SHARED = ("box", "seed", "figure")  # the options of a sweep that a global search has too
 
 
 class Request(NamedTuple):
-    """The options of a sweep, each None unless given."""
+    """The options of a sweep or a global search, each None unless given."""
 
+    is_global: bool | None
     starts: int | None
     box: str | None
     sampler: str | None
@@ -35,18 +36,26 @@ class Request(NamedTuple):
     group_tolerance: float | None
 
     @classmethod
-    def pop_from(cls, given: dict[str, Any]) -> "Request":
+    def pop_from(cls, given: dict[str, Any]) -> Request:
         """Take them out of a command's options."""
         request = cls(*map(given.pop, cls._fields))
         stray = [name for name, value in request._asdict().items() if value is not None]
-        if stray and request.starts is None:
-            flag = stray[0].replace("_", "-")
-            raise ValueError(f"--{flag} is for a sweep. Add --starts N, or leave it out.")
+        if request.is_global:
+            local = [name for name in ("gtol", "norm", "maxiter") if given[name] is not None]
+            if stray := [name for name in stray[1:] if name not in SHARED] + local:
+                raise ValueError(f"{_flag(stray[0])} does not apply to --global. Leave it out.")
+        elif stray and request.starts is None:
+            modes = "--starts N or --global" if stray[0] in SHARED else "--starts N"
+            raise ValueError(f"{_flag(stray[0])} is for a sweep. Add {modes}, or leave it out.")
         return request
 
     def draw(self, x0: Any) -> Any:
         """Starts with the structure of `x0`."""
-        x0 = jax.tree.map(np.asarray, as_inexact(as_start(x0)))
+        import jax
+
+        from jaxcg.core.space import as_start, on_host
+
+        x0 = on_host(as_start(x0))
         if self.box is None:
             low, high = (jax.tree.map(functools.partial(_away, sign), x0) for sign in (-1, 1))
         else:
@@ -57,18 +66,35 @@ class Request(NamedTuple):
         choice = {"sampler": self.sampler or "uniform", "seed": self.seed or 0}
         return jaxcg.draw_starts(low, high, self.starts or 1, **choice)  # type: ignore[arg-type]
 
-    def group(self, batch: jaxcg.Result) -> Minima:
+    def group(self, batch: jaxcg.Result) -> jaxcg.Minima:
         """The distinct minima of the sweep."""
         return jaxcg.distinct_minima(batch, by=self.group_by or "x", tolerance=self.group_tolerance)
 
-    def save_figure(self, starts: Any, minima: Minima) -> None:
+    def save_figure(self, starts: Any, minima: jaxcg.Minima) -> None:
         """Draw the basins for two variables, and otherwise the values found."""
         if self.figure is not None:
             from jaxcg import plots
             from jaxcg.plots.sweep import plot_basins, plot_minima
+            from jaxcg.sweep.minima import coordinates
 
             planar = coordinates(minima.x).shape[1] == 2
             plots.save(plot_basins(starts, minima) if planar else plot_minima(minima), self.figure)
+
+    def search(self, fun: Any, x0: Any, bounds: Any, settings: dict[str, Any]) -> Any:
+        """The global search, within --box or else the `bounds`."""
+        if self.box is not None:
+            if bounds is not None:
+                raise ValueError("--global searches within the bounds. Give those, or --box.")
+            bounds = jaxcg.Bounds(*_parse_box(self.box))
+        return jaxcg.global_minimize(fun, bounds, x0=x0, seed=self.seed or 0, **settings)
+
+    def save_search(self, result: Any) -> None:
+        """Draw the best value against the evaluations."""
+        if self.figure is not None:
+            from jaxcg import plots
+            from jaxcg.plots.search import plot_search
+
+            plots.save(plot_search(result), self.figure)
 
 
 def sweep_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,28 +124,49 @@ def sweep_options(command: Callable[..., Any]) -> Callable[..., Any]:
         click.option(
             "--box",
             metavar="LOW,HIGH",
-            help=f"Where to draw the starts. By default x0 +- {REACH} max(1, |x0|).",
+            help=f"Where to draw the starts; by default x0 +- {REACH} max(1, |x0|). With --global, "
+            "bounds for every variable.",
         ),
         click.option("--starts", type=count, help="Sweep: solve from this many random starts."),
+        click.option(
+            "--global",
+            "is_global",
+            flag_value=True,
+            default=None,
+            help="Search for the lowest minimum, by basin hopping.",
+        ),
     ):
         command = option(command)
     return command
 
 
-def summary(batch: jaxcg.Result, minima: Minima) -> dict[str, Any]:
+def summary(batch: jaxcg.Result, minima: jaxcg.Minima) -> dict[str, Any]:
     """What a sweep adds to the JSON of its best solve."""
     codes, counts = np.unique(batch.status, return_counts=True)
-    points = coordinates(jax.tree.map(lambda a: a[:LISTED], minima.x))
     return {
         "starts": len(minima.label),
         "solved": minima.count.sum(),
         "statuses": {jaxcg.Status(c).name.lower(): n for c, n in zip(codes, counts, strict=True)},
         "distinct_minima": len(minima),
-        "minima": [
-            {"fun": fun, "count": count, "x": x}
-            for fun, count, x in zip(minima.fun, minima.count, points, strict=False)
-        ],
+        "minima": _listed(minima),
     }
+
+
+def search_summary(result: Any) -> dict[str, Any]:
+    """What a global search adds to the JSON."""
+    counts = {name: getattr(result, name) for name in ("npopulations", "nfound")}
+    return counts | {"minima": _listed(result.minima)}
+
+
+def _listed(minima: Any) -> list[dict[str, Any]]:
+    from jaxcg.sweep.minima import coordinates
+
+    rows = zip(minima.fun, minima.count, coordinates(minima.x)[:LISTED], strict=False)
+    return [{"fun": fun, "count": count, "x": x} for fun, count, x in rows]
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def _away(sign: int, x: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from jaxcg.applications.tables import Format
-from jaxcg.applications.tables.decoding import MAX_ROWS
+from jaxcg.tables import Format
+from jaxcg.tables.decoding import MAX_ROWS
 
 
 def _parse_rows(context: click.Context, parameter: click.Parameter, texts: list[str]) -> set[int]:
@@ -49,7 +49,11 @@ OPTIONS = (
         "--delimiter", metavar="NAME", help="comma, semicolon, tab, space or a character."
     ),
     click.option("--decimal", metavar="MARK", help="The decimal mark: point or comma."),
-    click.option("--date-format", metavar="PATTERN", help="Such as %d/%m/%Y, or none for numbers."),
+    click.option(
+        "--date-format",
+        metavar="PATTERN",
+        help="Such as %d/%m/%Y; excel or excel1904 for serial dates; none for numbers.",
+    ),
     click.option(
         "--header-row",
         type=click.IntRange(0, MAX_ROWS),

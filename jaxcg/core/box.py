@@ -11,6 +11,9 @@ from jax import Array
 from jaxcg import tree
 from jaxcg.tree import Vector
 
+# A step that is to land on a bound goes this many roundings further.
+PAST = 8
+
 
 class Box(NamedTuple):
     """Two vectors with the leaves of x. A leaf is shaped like that of x, or is a scalar."""

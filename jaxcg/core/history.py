@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg import tree
@@ -56,6 +57,14 @@ def record(rows: History, before: State, after: State) -> History:
     index = jnp.where(is_new, jnp.minimum(after.tally.nit, spare - 1), spare)
     row = _row(after, jnp.where(before.tally.nfev == 0, 0, before.search.step), rows.x is not None)
     return jax.tree.map(lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), rows, row)
+
+
+def unpadded(rows: History, space: Space) -> History:
+    """Rows of a padded, flat x on the host, with the user's structure."""
+    if rows.x is None:
+        return rows
+    each = [space.unpack(row[: space.size]) for row in rows.x]
+    return rows._replace(x=jax.tree.map(lambda *leaves: np.stack(leaves), *each))
 
 
 def finish(rows: History, state: State, grad_norm: Array, space: Space) -> History:

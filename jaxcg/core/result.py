@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
-import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,15 +12,22 @@ from jax import Array
 from jaxcg import tree
 from jaxcg.core import printing
 from jaxcg.core.history import History
+from jaxcg.core.outcome import STATIC, Outcome
 from jaxcg.core.space import Space
 from jaxcg.core.state import Plan, State
 from jaxcg.core.status import MESSAGES, Status
 from jaxcg.core.stopping import Limits
 
+# The messages of a solve with gtol, and of one without.
+_BY_TEST: dict[bool | None, Mapping[int, str]] = {
+    True: MESSAGES | {Status.CONVERGED: "Converged: the gradient's norm is at most gtol."},
+    False: MESSAGES | {Status.CONVERGED: "Converged: no appreciable decrease is left."},
+}
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(repr=False, eq=False, slots=True)
-class Result:
+class Result(Outcome):
     """The outcome of a solve, with SciPy's field names. It is a pytree.
 
     Printed, it says why the solve stopped and what to try next. In a batch every field has the
@@ -42,6 +49,8 @@ class Result:
         history: With ``history``, a `History`.
         active: With ``bounds``, integers shaped like `x`: -1 for a variable on its lower bound, 1
             for one on its upper bound, and 0 for the rest.
+        multipliers: With ``constraints``, their Lagrange multipliers.
+        violation: With ``constraints``, the most by which `x` violates one.
     """
 
     x: Any
@@ -56,32 +65,55 @@ class Result:
     aux: Any = None
     history: History | None = None
     active: Any = None
+    multipliers: Any = None
+    violation: Array | None = None
+    _remark: str = dataclasses.field(default="", metadata=STATIC, kw_only=True)
+    _has_gtol: bool | None = dataclasses.field(default=None, metadata=STATIC, kw_only=True)
+    _njev: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def njev(self) -> Array:
-        """Evaluations that also took the gradient, which is all of them."""
-        return self.nfev
+        """Evaluations that also took the gradient, which is all but those of finite differences."""
+        return self.nfev if self._njev is None else self._njev
 
     @property
-    def success(self) -> Array:
-        """Whether the solve converged or reached ``ftarget``."""
-        return _succeeded(self.status)
+    def _MESSAGES(self) -> Mapping[int, str]:  # type: ignore[override]
+        return _BY_TEST.get(self._has_gtol, MESSAGES)
 
-    @property
-    def message(self) -> str:
-        """The status in words, with advice. For a batch, how many ended each way."""
-        if isinstance(self.status, jax.core.Tracer):
-            return "The status is not known until the compiled solve has run."
-        status = np.asarray(self.status)
-        return printing.census(status) if status.ndim else MESSAGES[int(status)]
+    def _explain(self, status: int) -> str:
+        if status == Status.NON_FINITE_START:
+            if culprit := _first_non_finite(self.x):
+                return f"Non-finite start: x0{culprit}. Give every variable a finite start."
+            if np.isfinite(self.fun) and (culprit := _first_non_finite(self.jac)):
+                return (
+                    f"Non-finite start: the value is finite, but its derivative in x{culprit}. "
+                    "Start that variable elsewhere, or look for a sqrt, norm or power at 0, or an "
+                    "unused branch of jnp.where that is not finite."
+                )
+        return self._MESSAGES[status]
 
-    def __repr__(self) -> str:
-        return printing.describe(self)
+    def _lines(self) -> list[str]:
+        rows = {
+            "fun": printing.number(self.fun),
+            "grad_norm": printing.number(self.grad_norm, ".3g"),
+            "iterations": printing.number(self.nit),
+            "evaluations": printing.number(self.nfev),
+        }
+        if np.ndim(self.status):
+            return printing.table(rows)
+        rare = {"restarts": self.nrestart, "fallbacks": self.nfallback}
+        rows |= {label: str(count) for label, count in rare.items() if int(count)}
+        return printing.table({"x": printing.variables(self.x)} | rows)
 
 
-@functools.partial(jax.jit, inline=True)
-def _succeeded(status: Array) -> Array:
-    return (status == int(Status.CONVERGED)) | (status == int(Status.TARGET_REACHED))
+def _first_non_finite(x: Any) -> str:
+    """The place and value of an entry that is not finite, as in ``['w'][2] is nan``, if any is."""
+    for path, leaf in jax.tree.leaves_with_path(x):
+        if printing.is_readable(leaf):
+            values = np.asarray(leaf)
+            for index in np.argwhere(~np.isfinite(values))[:1].tolist():
+                return f"{jax.tree_util.keystr(path)}{index or ''} is {values[tuple(index)]}"
+    return ""
 
 
 def from_state(plan: Plan, limits: Limits, space: Space, state: State) -> Result:
@@ -111,9 +143,6 @@ def from_state(plan: Plan, limits: Limits, space: Space, state: State) -> Result
         nrestart=tally.nrestart,
         nfallback=tally.nfallback,
         aux=point.aux,
-        active=None if box is None else _sides(space.unpack(box.active(point.x))),
+        active=None if box is None else space.unpack_flags(box.active(point.x)),
+        _has_gtol=limits.gtol is not None,
     )
-
-
-def _sides(active: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf.astype(jnp.int8), active)

@@ -1,11 +1,10 @@
-"""All that is rare: the start, a restart, a look at the scale, and the verdict.
+"""All that is rare: what happens between a pause of the iteration and its next line.
 
-    STARTING -> RESTARTING                   the first line
-    STARTING, DUE -> SAMPLING -> SCALING     if the variables' units seem to differ
-    FAILED -> RESUMING, RESTARTING           another try, with less trust in the past
-    FAILED, HALTED -> SCALING -> CHECKING    a minimum, or else CORRECTING, or else no success
+    STARTING, FAILED -> RESTARTING                  see `restart`
+    DUE -> CHECKING -> SEARCHING, RESTARTING        with the old scale, or with a new one
+    HALTED -> CHECKING -> CORRECTING, RESTARTING    unless `check.rule` ends the solve
 
-With `gtol` there is nothing to check, and a rule is not rescaled: those branches are then left out.
+With `gtol` there is no minimum to check, and a rule is not rescaled: those parts are then left out.
 """
 
 from collections.abc import Callable
@@ -13,25 +12,22 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxcg import tree
-from jaxcg.core import newton, scaling, step, stopping
+from jaxcg.core import restart, step, stopping
 from jaxcg.core import state as states
-from jaxcg.core.state import Line, Plan, Point, State
-from jaxcg.core.status import Status
+from jaxcg.core.check import rule, scaling
+from jaxcg.core.check.site import Site
+from jaxcg.core.check.state import SAMPLING, SCALING, Check
+from jaxcg.core.state import Plan, Point, State
+from jaxcg.core.status import RUNNING
 from jaxcg.core.stopping import Limits
-from jaxcg.linesearch import bracket, first_step
+from jaxcg.directions import dense
 from jaxcg.tree import Vector
 
-# The scale is looked at after this many iterations, and whenever their count has grown this much.
-FIRST_LOOK, LOOK_GROWTH, NEVER = 50, 3, 2**31 - 1
-# The solve is on a plateau if the objective has ceased to feel more than one variable in this many.
-# A few loose particles in a packing make none.
-PLATEAU = 10
-# A step that gains this fraction of an appreciable decrease has earned another check.
-STALE = 0.25
+# The scale is looked at whenever the count of iterations has grown this much.
+LOOK_GROWTH, NEVER = 3, 2**31 - 1
 
 
 def advance(plan: Plan, limits: Limits, state: State, evaluate: Callable[[Vector], Point]) -> State:
@@ -48,233 +44,109 @@ def advance(plan: Plan, limits: Limits, state: State, evaluate: Callable[[Vector
 
 
 def prepare(plan: Plan, limits: Limits, state: State) -> State:
-    """Decide what to do, if the search has asked for that."""
-    asks = states.is_running(state) & (state.phase >= states.DUE) & (state.phase <= states.UNEVEN)
-    return tree.when(asks, lambda state: _decide(plan, limits, state), state)
-
-
-def conclude(plan: Plan, limits: Limits, state: State) -> State:
-    """Hand back to the search, if the review is over."""
-    state = tree.when(state.phase >= states.RESTARTING, lambda s: _launch(plan, limits, s), state)
-    return step.aim(plan, limits.bounds, state)
-
-
-def _decide(plan: Plan, limits: Limits, state: State) -> State:
-    """What to do about a search that failed, about the end of progress, or when a look is due."""
-    phase, tally, review = state.phase, state.tally, state.review
-    failed = phase == states.FAILED
-    watch = state.watch._replace(idle=state.watch.idle + stopping.MISS * failed.astype(jnp.int32))
-    retries = failed & (tally.nit != review.restarted)
-    promised = state.line.pp / watch.curvature
-    if limits.gtol is None:  # at the level of rounding, the check does better than another search
-        retries &= state.line.interpolated | (promised > plan.eps * abs(state.point.fun))
-        watch = state.watch
-    else:
-        retries &= ~stopping.out_of_patience(limits, watch, tally.nit)
-    halted = (phase == states.HALTED) | (failed & ~retries)
-
-    # If the slope never turned upward, as it does at a minimum, the values contradict the gradient,
-    # unless the decrease that it promised is mere rounding.
-    wrong = failed & ~bracket.has_turned(state.search) & (tally.nit == review.restarted)
-    wrong &= promised > plan.eps**0.5 * jnp.maximum(abs(state.point.fun), plan.eps * review.start)
-    blame = jnp.where(wrong, int(Status.LINE_SEARCH_FAILED), int(Status.STALLED))
-
-    # The memory is spared if an interpolated origin may be to blame.
-    retry = jnp.where(state.line.interpolated, states.RESUMING, states.RESTARTING)
-    phase = jnp.where(retries, retry, jnp.where(phase == states.DUE, states.SAMPLING, phase))
-    falls_back = (phase == states.RESTARTING) & retries
-    tally = tally._replace(nfallback=tally.nfallback + falls_back.astype(jnp.int32))
-    state = states.enter(state._replace(watch=watch, tally=tally), phase)
-    state = states.note(state, halted=halted, blame=blame)
-    if limits.gtol is not None and not plan.rescales:
-        return states.end(state, (halted, state.review.blame))
-    # A sample leaves the search as it is, so that it can go on.
-    scale, length = scaling.first_guess(plan, state)
-    sampling = states.note(state, length=length * lax.rsqrt(watch.curvature))
-    measures = halted | (phase == states.UNEVEN)
-    return tree.where(measures, scaling.begin(state, scale, length), sampling)
+    """Decide what to do, if the iteration has paused."""
+    paused = (state.phase >= states.DUE) & (state.phase <= states.HALTED)
+    return tree.when(states.is_running(state) & paused, partial(_decide, plan, limits), state)
 
 
 def propose(plan: Plan, limits: Limits, state: State) -> Vector:
     """Where a review evaluates next."""
-    box, phase, x = limits.bounds, state.phase, state.point.x
-    if plan.rescales or limits.gtol is None:
-        x = tree.where(phase == states.STARTING, x, scaling.probe(plan, box, state))
-    if limits.gtol is None:
-        x = tree.where(phase == states.CHECKING, newton.probe(state), x)
-    return x if box is None else box.clip(x)
+    x = state.point.x
+    if _ever_checks(plan, limits):
+        x = tree.where(state.phase == states.STARTING, x, rule.ask(*_lend(plan, limits, state)))
+    return x if limits.bounds is None else limits.bounds.clip(x)
 
 
 def take(plan: Plan, limits: Limits, state: State, trial: Point) -> State:
     """The state after the evaluation that `propose` asked for."""
     state = state._replace(tally=state.tally._replace(nfev=state.tally.nfev + 1))
-    handlers = [(states.STARTING, _start)]
+    checks, samples = state.phase == states.CHECKING, state.check.task == SAMPLING
+    handlers = [(~checks, restart.start)]
     if plan.rescales:
-        handlers.append((states.SAMPLING, _sample))
-    if plan.rescales or limits.gtol is None:
-        handlers.append((states.SCALING, _scale))
-    if limits.gtol is None:
-        handlers.append((states.CHECKING, _check))
-    phase = state.phase
-    for handled, handle in handlers:
-        state = tree.when(phase == handled, partial(handle, plan, limits, trial=trial), state)
+        handlers.append((checks & samples, _sample))
+    if _ever_checks(plan, limits):
+        handlers.append((checks & ~samples, _check))
+    for is_due, handle in handlers:
+        state = tree.when(is_due, partial(handle, plan, limits, trial=trial), state)
     return step.spend(limits, state)
 
 
-def _start(plan: Plan, limits: Limits, state: State, trial: Point) -> State:
-    box, resumes = limits.bounds, state.review.restarted < 0
-    state = state._replace(point=trial)
-    x, g = trial.x, _free_gradient(limits, state)
-    zeros, felt, broken, extent, steepest = tree.summarise(
-        [
-            jax.tree.map(lambda a: a == 0, x),
-            jax.tree.map(lambda a: a != 0, g),
-            jax.tree.map(lambda a: ~jnp.isfinite(a), trial.jac),
-        ],
-        [jax.tree.map(abs, x), jax.tree.map(abs, g)],
-    )
-    finite = jnp.isfinite(trial.fun) & (broken == 0)
-    phase = jnp.where(resumes, states.RESUMING, states.RESTARTING)
-    if plan.rescales:
-        # The size of x that matters is that of the variables which the first step will move.
-        u = tree.scale(1 / steepest, g)
-        uu, ux = tree.summarise([tree.multiply(u, u), jax.tree.map(lambda u, x: abs(u * x), u, x)])
-        length = steepest * jnp.sqrt(uu)
-        distance = first_step.opening(trial.fun, length, ux / jnp.sqrt(uu))
-        # In this scale that step is 1, and no inner product is far from the value in size.
-        unit = jnp.where(length > 0, jnp.sqrt(distance) / jnp.sqrt(length), 1)
-        state = state._replace(
-            scale=jax.tree.map(lambda s: jnp.where(resumes, s, unit), state.scale)
-        )
-        # A start shows the units that its author had in mind, unless it holds zeros. Far from a
-        # minimum it is a better guide than the gradient, which two colliding atoms make uneven.
-        phase = jnp.where(
-            ~resumes & scaling.is_uneven(tree.where(zeros > 0, g, x)), states.DUE, phase
-        )
-    else:
-        finite &= jnp.isfinite(tree.dot(g, g))
+def conclude(plan: Plan, limits: Limits, state: State) -> State:
+    """Hand back to the iteration, if the review is over."""
 
-    start, grad_norm = abs(trial.fun), step.gradient_norm(plan, box, trial)
-    state = state._replace(
-        watch=_fresh_watch(state), tally=state.tally._replace(grad_norm=grad_norm)
-    )
-    state = states.note(
-        state, start=start, floor=stopping.floor(start), extent=extent, felt=felt, due=FIRST_LOOK
-    )
-    return states.end(
-        states.enter(state, phase),
-        *([] if box is None else [(~box.is_valid(), Status.INVALID_BOUNDS)]),
-        (~finite, Status.NON_FINITE_START),
-        (felt == 0 if limits.gtol is None else grad_norm <= limits.gtol, Status.CONVERGED),
-        (trial.fun <= limits.ftarget, Status.TARGET_REACHED),
-        (limits.maxiter <= 0, Status.MAX_ITERATIONS),
-    )
+    def launch(state: State) -> State:
+        _, check = _lend(plan, limits, state)
+        move = check.work[0] if plan.rescales else tree.multiply(check.scale, check.work[0])
+        return restart.launch(plan, limits, state, move, check.decrease)
+
+    return step.aim(plan, limits.bounds, tree.when(state.phase >= states.RESTARTING, launch, state))
+
+
+def _ever_checks(plan: Plan, limits: Limits) -> bool:
+    return plan.rescales or limits.gtol is None
+
+
+def _lend(plan: Plan, limits: Limits, state: State) -> tuple[Site, Check]:
+    """The check, with the iteration's scale, its matrix, and the storage of its line.
+
+    There is no line while the check runs. So a solve holds no more vectors for having one.
+    """
+    judges = limits.gtol is None
+    site = Site(plan, limits.bounds, judges, state.point, state.start, state.tally.nfev)
+    # With bounds, the matrix also answers for variables that are held, and is a poor guide.
+    helps = judges and isinstance(plan.engine, dense.Dense) and limits.bounds is None
+    inverse = state.memory.matrix if helps else None
+    work = (state.origin, state.p, state.d)
+    return site, state.check._replace(scale=state.scale, work=work, inverse=inverse)
+
+
+def _store(state: State, check: Check) -> State:
+    """The reverse of `_lend`."""
+    if check.inverse is not None:
+        state = state._replace(memory=state.memory._replace(matrix=check.inverse))
+    origin, p, d = check.work
+    bare = check._replace(scale=None, work=(), inverse=None)
+    return state._replace(scale=check.scale, origin=origin, p=p, d=d, check=bare)
+
+
+def _decide(plan: Plan, limits: Limits, state: State) -> State:
+    """Start another line, a sample of the scale, or a check."""
+    state, blame = restart.retry(plan, limits, state)
+    halted = state.phase == states.HALTED
+    if not _ever_checks(plan, limits):
+        return states.end(state, (halted, blame))
+    site, check = _lend(plan, limits, state)
+    check = check._replace(blame=jnp.where(halted, blame, RUNNING))
+    unit = lax.rsqrt(state.watch.curvature)
+    scale = state.scale if plan.rescales else jax.tree.map(jnp.ones_like, state.scale)
+    scale, length = scaling.first_guess(site, tree.scale(unit, scale))
+    # A sample borrows nothing, so that the search can go on.
+    measures = halted | ((state.phase == states.DUE) & (check.task == SCALING))
+    sample = check._replace(length=length * unit)
+    check = tree.where(measures, rule.begin(site, check, scale, length), sample)
+    phase = jnp.where(state.phase == states.RESTARTING, state.phase, states.CHECKING)
+    return states.enter(_store(state, check), phase)
 
 
 def _sample(plan: Plan, limits: Limits, state: State, trial: Point) -> State:
     """Measure the scale if one probe finds it uneven. Otherwise the search goes on as it was."""
-    nit = state.tally.nit
-    uneven = scaling.is_uneven(scaling.stiffness(state, trial), scaling.UNEVEN_STIFFNESS)
-    uneven |= ~jnp.isfinite(trial.fun)
+    nit, uneven = state.tally.nit, scaling.needs_measuring(state.point, state.scale, trial)
     # Units do not change. What is uneven after a second measurement is so by the objective's shape.
-    due = jnp.maximum(LOOK_GROWTH * nit, FIRST_LOOK)
-    state = states.note(state, due=jnp.where(uneven & (nit > 0), NEVER, due))
+    due = jnp.where(uneven & (nit > 0), NEVER, jnp.maximum(LOOK_GROWTH * nit, restart.FIRST_LOOK))
+    check = state.check._replace(task=jnp.where(uneven, SCALING, state.check.task))
     goes_on = jnp.where(nit == 0, states.RESTARTING, states.SEARCHING)
-    return states.enter(state, jnp.where(uneven, states.UNEVEN, goes_on))
-
-
-def _scale(plan: Plan, limits: Limits, state: State, trial: Point) -> State:
-    g, review = _free_gradient(limits, state), state.review
-    state, seen = scaling.take(plan, state, trial, g)
-    over = seen.sound | seen.spent
-    if limits.gtol is None:
-        # On a plateau, such as where an exponential has underflowed, a zero gradient means nothing.
-        plateau = (review.felt - seen.felt > tree.size(g) // PLATEAU) & (state.point.fun != 0)
-        if limits.bounds is not None:  # an amplitude on its bound may well silence other variables
-            plateau &= tree.summarise([limits.bounds.is_on(state.point.x)])[0] == 0
-        checks = review.halted & seen.sound & ~plateau
-        verdicts = [(review.halted & seen.negligible & ~plateau, Status.CONVERGED)]
-    else:
-        checks, verdicts = jnp.asarray(False), []
-    concludes = review.halted & over & ~checks
-    stale = _is_stale(plan, state)
-    state = states.end(state, *verdicts, (concludes & stale, review.blame))
-    state = states.note(state, fun=jnp.where(concludes, state.point.fun, review.fun))
-    state = state._replace(watch=tree.where(over, _fresh_watch(state), state.watch))
-    state = states.enter(state, jnp.where(over, states.RESTARTING, states.SCALING))
-    return state if limits.gtol is not None else tree.where(checks, newton.begin(state, g), state)
+    return states.enter(
+        state._replace(due=due, check=check), jnp.where(uneven, states.DUE, goes_on)
+    )
 
 
 def _check(plan: Plan, limits: Limits, state: State, trial: Point) -> State:
-    """The verdict once the Newton step is found, or given up.
-
-    | the decrease that it promises | the value fell since the last check | it did not |
-    | invisible                     | CONVERGED                           | CONVERGED  |
-    | visible, but not appreciable  | take the step                       | CONVERGED  |
-    | appreciable, or unknown       | take the step                       | no success |
-    """
-    state, found, gives_up = newton.take(plan, limits.bounds, state, trial)
-    fun, review, precision = state.point.fun, state.review, newton.precision(plan, state)
-    over, stale = found | gives_up, _is_stale(plan, state)
-    slight = found & (review.decrease <= precision.appreciable)
-    slight &= ~precision.hides_a_slope(review.softest)
-    state = states.end(
-        state,
-        (slight & (stale | (review.decrease <= precision.visible)), Status.CONVERGED),
-        (over & stale, review.blame),
+    """Tell the check its probe. Once it is over, the iteration begins afresh in its scale."""
+    check, over, status = rule.tell(*_lend(plan, limits, state), trial)
+    state = _store(state, check)._replace(
+        watch=stopping.fresh_watch(state.point.fun),
+        restarted=state.tally.nit,
+        tally=state.tally._replace(status=status),
     )
-    state = states.note(state, fun=jnp.where(over, jnp.minimum(fun, review.fun), review.fun))
-    return states.enter(state, jnp.where(over, states.CORRECTING, states.CHECKING))
-
-
-def _is_stale(plan: Plan, state: State) -> Array:
-    """Whether the value has all but stood still since progress last ended."""
-    return state.review.fun - state.point.fun <= STALE * newton.precision(plan, state).appreciable
-
-
-def _fresh_watch(state: State) -> stopping.Watch:
-    one = jnp.ones_like(state.point.fun)
-    return stopping.Watch(state.point.fun, one * np.inf, jnp.zeros_like(state.watch.idle), one)
-
-
-def _free_gradient(limits: Limits, state: State) -> Vector:
-    point, box = state.point, limits.bounds
-    return point.jac if box is None else box.reduced(point.x, point.jac)
-
-
-def _launch(plan: Plan, limits: Limits, state: State) -> State:
-    """Start a line at the iterate."""
-    point, box, phase = state.point, limits.bounds, state.phase
-    p, g = (step.scaled(plan, state, u) for u in (point.jac, _free_gradient(limits, state)))
-    forgets = phase != states.RESUMING
-    d, memory = plan.engine.restart(state.memory, g, forgets, step.preconditioner(plan, point.x))
-    one = jnp.ones_like(point.fun)
-    if plan.rescales:
-        first = 1 / state.watch.curvature
-    elif plan.precondition is None:
-        length = jnp.sqrt(tree.dot(g, g))
-        first = first_step.opening(point.fun, length, tree.norm(point.x)) / length
-    else:
-        first = first_step.preconditioned_opening(tree.norm(d), tree.norm(point.x))
-    if plan.engine.stores:
-        first = jnp.where(forgets, first, one)
-    aim = jnp.where(phase == states.RESTARTING, step.NEARLY_EXACT, one)
-    if limits.gtol is None:
-        towards = state.origin if plan.rescales else tree.multiply(state.scale, state.origin)
-        corrects = (phase == states.CORRECTING) & (tree.dot(g, towards) < 0)
-        d, first = tree.where(corrects, (towards, one), (d, first))
-    if box is not None:
-        d = box.unblocked(point.x, d, box.binds(point.x, point.jac))
-    slope, dd = tree.dots(d, g, d)
-    if plan.precondition is not None:  # a rule measures d in the preconditioner's metric
-        dd = -slope
-    state = state._replace(
-        d=d,
-        memory=memory,
-        line=Line(tree.dot(p, p), dd, aim, jnp.asarray(False)),
-        search=bracket.start(point.fun, slope, first, step.FADING * state.search.noise),
-    )
-    if plan.interpolates:
-        state = state._replace(origin=point.x, p=p)
-    state = states.note(state, restarted=jnp.where(forgets, state.tally.nit, -1))
-    return states.enter(state, states.SEARCHING)
+    goes_on = jnp.where(check.decrease > 0, states.CORRECTING, states.RESTARTING)
+    return states.enter(state, jnp.where(over, goes_on, states.CHECKING))

@@ -1,6 +1,7 @@
 """Between the user's variables and the real vectors that the iteration works on."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import numbers
@@ -56,6 +57,22 @@ def as_start(x0: Any, name: str = "x0") -> Any:
     )
 
 
+def on_host(x: Any) -> Any:
+    """Like `as_inexact`, but in NumPy's arrays, which compiles nothing."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        dtype = jnp.result_type(leaf)
+        inexact = dtype.kind in "fc" or jnp.issubdtype(dtype, jnp.inexact)
+        return np.asarray(leaf, dtype if inexact else jnp.result_type(float))
+
+    return jax.tree.map(convert, x)
+
+
+def _complex(real: Any, imaginary: Any) -> Any:
+    is_on_host = isinstance(real, np.ndarray)
+    return np.asarray(real + 1j * imaginary) if is_on_host else lax.complex(real, imaginary)
+
+
 def as_inexact(x: Any) -> Any:
     """Every leaf as an array of floats, unless it is complex already."""
 
@@ -86,7 +103,22 @@ class Space:
             structure, tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves), joined
         )
 
-    @property
+    @classmethod
+    def flat(cls, x: Any) -> "Space":
+        """The space in which `x`, however large, is one vector."""
+        return dataclasses.replace(cls.of(x), joined=True)
+
+    @functools.cached_property
+    def size(self) -> int:
+        """The number of real variables."""
+        return sum(map(math.prod, self._real_shapes))
+
+    @functools.cached_property
+    def _real_shapes(self) -> list[tuple[int, ...]]:
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return [shape for shape, dtype in pairs for _ in range(2 if dtype.kind == "c" else 1)]
+
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         """The working dtype: that of the widest leaf, and at least float32."""
         wide = any(jnp.finfo(dtype).bits == 64 for dtype in self.dtypes)
@@ -99,13 +131,14 @@ class Space:
 
     def pack(self, x: Any, *, conjugate: bool = False) -> Vector:
         """The real vector for `x`. Use `conjugate` for a gradient as `jax.grad` gives it."""
-        parts = []
-        for leaf, dtype in zip(self.structure.flatten_up_to(x), self.dtypes, strict=True):
-            parts.append(jnp.real(leaf).astype(self.dtype))
+        parts, leaves = [], self.structure.flatten_up_to(x)
+        library = np if all(type(leaf) is np.ndarray for leaf in leaves) else jnp
+        for leaf, dtype in zip(leaves, self.dtypes, strict=True):
+            parts.append(library.real(leaf).astype(self.dtype))
             if dtype.kind == "c":
-                imaginary = jnp.imag(leaf).astype(self.dtype)
+                imaginary = library.imag(leaf).astype(self.dtype)
                 parts.append(-imaginary if conjugate else imaginary)
-        return jnp.concatenate([part.ravel() for part in parts]) if self.joined else parts
+        return library.concatenate([part.ravel() for part in parts]) if self.joined else parts
 
     def unpack(self, vector: Vector, *, conjugate: bool = False) -> Any:
         """The inverse of `pack`."""
@@ -114,26 +147,27 @@ class Space:
         for dtype in self.dtypes:
             leaf = next(parts)
             if dtype.kind == "c":
-                leaf = lax.complex(leaf, -next(parts) if conjugate else next(parts))
+                leaf = _complex(leaf, -next(parts) if conjugate else next(parts))
             leaves.append(leaf.astype(dtype))
         return self.structure.unflatten(leaves)
 
+    def unpack_flags(self, vector: Vector) -> Any:
+        """Small integers, one for each variable, as int8 in the structure of a real x."""
+        leaves = self._split(vector) if self.joined else vector
+        return self.structure.unflatten([leaf.astype(np.int8) for leaf in leaves])
+
     def _split(self, vector: Array) -> list[Array]:
-        shapes = [
-            shape
-            for shape, dtype in zip(self.shapes, self.dtypes, strict=True)
-            for _ in range(2 if dtype.kind == "c" else 1)
-        ]
+        shapes = self._real_shapes
         edges = itertools.accumulate(map(math.prod, shapes), initial=0)
         pieces = [vector[a:b] for a, b in itertools.pairwise(edges)]
         return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
-    def check(self, like_x: Any, source: str) -> None:
+    def check(self, like_x: Any, source: str, like: str = "x0") -> None:
         """Refuse what the user's function `source` returned unless it is shaped like x."""
         leaves, structure = jax.tree.flatten(like_x)
-        shapes = tuple(jnp.shape(leaf) for leaf in leaves)
+        shapes = tuple(np.shape(leaf) for leaf in leaves)
         if (structure, shapes) != (self.structure, self.shapes):
             raise ValueError(
-                f"{source} must have the structure and shapes of x0, {self.structure} with "
+                f"{source} must have the structure and shapes of {like}, {self.structure} with "
                 f"{self.shapes}, but has {structure} with {shapes}."
             )

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcg import tree
 from jaxcg.core import stopping
+from jaxcg.core.check import state as checks
 from jaxcg.core.status import RUNNING, Status
 from jaxcg.directions.engine import Engine
 from jaxcg.linesearch import LineSearch, bracket
@@ -18,20 +18,15 @@ from jaxcg.tree import Vector
 
 # What a running solve does next. `step` handles the first phase, and `review` all the others.
 SEARCHING = 0  # evaluate a trial of the line search
-# Up to DUE, a review needs an evaluation:
 STARTING = 1  # evaluate the start
-SAMPLING = 2  # evaluate one probe, to see whether the scale is sound
-SCALING = 3  # evaluate a probe that measures the scale
-CHECKING = 4  # evaluate a probe for the Newton step, and forget all curvature
-# Then, it has to decide what to do:
-DUE = 5  # all is well, but it is time to look at the scale
-FAILED = 6  # the line search found nothing lower
-HALTED = 7  # progress has ended, at a minimum or not
-UNEVEN = 8  # the scale is not sound
-# And from RESTARTING on, it starts a line:
-RESTARTING = 9  # search along -g, and forget all curvature
-RESUMING = 10  # search along the direction that stored curvature gives
-CORRECTING = 11  # search along the Newton step
+CHECKING = 2  # evaluate a probe of the check's
+# The iteration has paused, because
+DUE = 3  # it is time to look at the scale,
+FAILED = 4  # the line search found nothing lower,
+HALTED = 5  # or progress has ended, at a minimum or not.
+# It starts a line
+RESTARTING = 6  # along the engine's direction,
+CORRECTING = 7  # or along the check's step.
 
 
 class Point(NamedTuple):
@@ -56,6 +51,7 @@ class Plan:
     rescales: bool  # whether the engine works in the measured scale
     max_norm: bool  # whether the gradient test uses the max norm
     eps: float
+    size: Any  # how many variables are live, which may be traced: the rest are zeros, as padding
     precondition: Callable[[Vector, Vector], Vector] | None = None  # of x and a gradient
     callback: Callback | None = None
 
@@ -80,31 +76,18 @@ class Line(NamedTuple):
     interpolated: Array  # its origin was never evaluated
 
 
-class Review(NamedTuple):
-    """The scalars that only `review` writes."""
+class Start(NamedTuple):
+    """What the tests remember of x0."""
 
-    start: Array  # the magnitude of the value at x0
-    floor: Array  # a value below this shows that there is no minimum
+    fun: Array  # the magnitude of the value
     extent: Array  # the largest magnitude in x0
-    felt: Array  # how many derivatives at x0 are not zero
-    due: Array  # the iteration at which to look at the scale next
-    restarted: (
-        Array  # the iteration at which all was last forgotten; -1 if a line has resumed since
-    )
-    fun: Array  # the value when progress last ended
-    halted: Array  # progress has ended, so this review leads to a verdict or a correction
-    blame: Array  # the status if it cannot go on and is no success
-    probes: Array  # made in this phase
-    length: Array  # of a probe's entries, in the scale
-    decrease: Array  # what the Newton step promises so far
-    softest: Array  # the least curvature that any check has met, in the scale
+    felt: Array  # how many derivatives are not zero
 
 
 class State(NamedTuple):
     """A solve between two evaluations.
 
-    The engine sees the variables ``x / scale``, in which the gradient is ``scale * jac``. While a
-    review probes the objective there is no line, and it has the use of `origin`, `p` and `d`.
+    The engine sees the variables ``x / scale``, in which the gradient is ``scale * jac``.
     """
 
     phase: Array
@@ -118,8 +101,11 @@ class State(NamedTuple):
     line: Line
     search: bracket.Search
     watch: stopping.Watch
-    review: Review
     tally: Tally
+    start: Start
+    due: Array  # the iteration at which to look at the scale next
+    restarted: Array  # the one at which all was last forgotten; -1 if a line has resumed since
+    check: checks.Check
 
 
 def init(plan: Plan, x0: Vector, aux: Any) -> State:
@@ -138,13 +124,12 @@ def init(plan: Plan, x0: Vector, aux: Any) -> State:
         line=Line(zero, zero, zero, no),
         search=bracket.start(zero, zero, zero, zero),
         watch=stopping.Watch(zero, zero, none, zero),
-        review=Review(
-            start=zero, floor=zero, extent=zero, felt=none, due=none, restarted=none,
-            fun=zero + np.inf, halted=no, blame=none, probes=none, length=zero, decrease=zero,
-            softest=zero + 1,
-        ),
         tally=Tally(jnp.int32(RUNNING), zero, none, none, none, none),
-    )  # fmt: skip
+        start=Start(zero, zero, none),
+        due=none,
+        restarted=none,
+        check=checks.blank(dtype),
+    )
     return jax.tree.map(jnp.asarray, state)
 
 
@@ -156,12 +141,6 @@ def is_running(state: State) -> Array:
 def enter(state: State, phase: Any) -> State:
     """`state` in another phase."""
     return state._replace(phase=jnp.asarray(phase, jnp.int32))
-
-
-def note(state: State, **changes: Any) -> State:
-    """`state` with other values in its `Review`."""
-    typed = {k: jnp.asarray(v, getattr(state.review, k).dtype) for k, v in changes.items()}
-    return state._replace(review=state.review._replace(**typed))
 
 
 def end(state: State, *tests: tuple[Array, Array | Status]) -> State:
@@ -186,4 +165,4 @@ def relocate(plan: Plan, state: State, x: Vector) -> State:
     """The state before the first evaluation at `x`, with the curvature that `state` has stored."""
     keeps = is_running(state) & (state.tally.nfev > 0)
     start = init(plan, x, state.point.aux)._replace(memory=state.memory, scale=state.scale)
-    return note(start, restarted=jnp.where(keeps, -1, 0))
+    return start._replace(restarted=-keeps.astype(jnp.int32))

@@ -28,6 +28,10 @@ class Status(enum.IntEnum):
     """The objective seems to have no lower bound."""
     INVALID_BOUNDS = 9
     """Traced bounds hold no point: a lower one is above an upper one, or one is NaN."""
+    INFEASIBLE = 10
+    """No point was found that meets the constraints."""
+    NO_ROOT = 11
+    """``root`` ended at a minimum of the residuals' norm that is no root."""
 
 
 MESSAGES: dict[int, str] = {
@@ -60,5 +64,14 @@ MESSAGES: dict[int, str] = {
     ),
     Status.INVALID_BOUNDS: (
         "Invalid bounds: a lower bound is above its upper bound, or a bound is NaN. Check both."
+    ),
+    Status.INFEASIBLE: (
+        "Infeasible: no point that meets the constraints was found, and x violates them least. "
+        "Check that they can all hold, or start elsewhere."
+    ),
+    Status.NO_ROOT: (
+        "No root: the residuals' norm has a minimum at x, or falls no further, but is not zero. "
+        "There may be no root, or none within the bounds: check the equations, or start elsewhere. "
+        "A jump, noise or a wrong jac also ends this way."
     ),
 }

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcg import tree
 from jaxcg.core import state as states
 from jaxcg.core import stopping
-from jaxcg.core.box import Box
+from jaxcg.core.box import PAST, Box
 from jaxcg.core.state import Line, Plan, Point, State
 from jaxcg.core.status import Status
 from jaxcg.core.stopping import Limits
@@ -35,8 +35,6 @@ NEARLY_EXACT = 0.1
 CYCLE = 31
 # Past a bound, a step is long enough when its slope has risen to this fraction.
 CORNER_CURVATURE = 0.9
-# A step that is to land on a bound goes this many roundings further.
-PAST = 8
 # While each step promises this fraction of the value, curvature changes too fast to be measured.
 PLUNGE = 0.1
 
@@ -84,7 +82,7 @@ def _read(plan: Plan, box: Box | None, state: State, trial: Point) -> Reading:
 def _accepts(plan: Plan, limits: Limits, state: State, reading: Reading) -> Array:
     """Whether the trial meets the conditions, or is no worse and has another reason to stand."""
     search, sample = state.search, reading.sample
-    excused = sample.value <= jnp.maximum(limits.ftarget, state.review.floor)
+    excused = sample.value <= jnp.maximum(limits.ftarget, stopping.floor(state.start.fun))
     excused |= (state.tally.nfev >= limits.maxfev) & (sample.value < search.value)
     if reading.trusted is not None:  # no one has asked for particular conditions
         excused |= reading.trusted | (
@@ -109,7 +107,7 @@ def _retry(plan: Plan, limits: Limits, state: State, trial: Point, reading: Read
     if plan.interpolates:
         most = INTERPOLATED_TRIALS - search.trials
         left = jnp.where(line.interpolated, jnp.minimum(left, most), left)
-    max_noise = plan.eps**0.5 * jnp.maximum(state.review.start, 1)
+    max_noise = plan.eps**0.5 * jnp.maximum(state.start.fun, 1)
     search, failed = bracket.refine(
         search, plan.line_search, reading.sample, plan.eps, trials_left=left, max_noise=max_noise
     )
@@ -180,7 +178,7 @@ def _move(plan: Plan, state: State, trial: Point, reading: Reading) -> tuple[Vec
 
 def _test(plan: Plan, limits: Limits, state: State, heading: Heading) -> State:
     """The status and the phase at a new iterate."""
-    point, tally, review = state.point, state.tally, state.review
+    point, tally, start = state.point, state.tally, state.start
     halts = stopping.out_of_patience(limits, state.watch, tally.nit)
     promise = -heading.slope * heading.step
     if limits.gtol is not None:
@@ -188,24 +186,22 @@ def _test(plan: Plan, limits: Limits, state: State, heading: Heading) -> State:
     else:
         x = unscaled(plan, state, point.x)
         size = state.watch.curvature * tree.dot(x, x)
-        halts |= ~(
-            promise > stopping.Precision(point.fun, review.start, size, plan.eps).worth_a_step
-        )
+        halts |= ~(promise > stopping.Precision(point.fun, start.fun, size, plan.eps).worth_a_step)
         converged = stopping.has_vanished(
             abs(point.fun) + abs(promise),
-            review.start,
+            start.fun,
             tree.max_norm(point.x),
-            review.extent,
+            start.extent,
             plan.eps,
         )
     phase: Any = states.SEARCHING
     if plan.rescales:
-        due = (tally.nit >= review.due) & (promise < PLUNGE * abs(point.fun))
+        due = (tally.nit >= state.due) & (promise < PLUNGE * abs(point.fun))
         phase = jnp.where(due, states.DUE, phase)
     phase = jnp.where(halts, states.HALTED, jnp.where(heading.slope < 0, phase, states.FAILED))
     state = states.end(
         states.enter(state, phase),
-        (point.fun < review.floor, Status.UNBOUNDED),
+        (point.fun < stopping.floor(start.fun), Status.UNBOUNDED),
         (converged, Status.CONVERGED),
         (point.fun <= limits.ftarget, Status.TARGET_REACHED),
         (tally.nit >= limits.maxiter, Status.MAX_ITERATIONS),

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg.core import precision
 from jaxcg.core.status import Status
 
 # Progress has ended after this many iterations without any, plus a quarter of those made: in a long
@@ -21,16 +22,9 @@ MISS = 50
 # The gradient norm makes progress when it falls below this fraction of its last record.
 RECORD = 0.99
 
-# A value of zero that x does not allow to be reached has no digits to judge by. A value is near
-# zero within eps to this power of what rounding x adds to it: 50 times in float32, where this must
-# not swallow small residuals, and 8,000 times in float64.
-NEAR_ZERO = -0.25
 # Nearly collinear columns also make rounding that coarse. So a value is taken for zero only if it
 # has fallen to eps to this power of its start, too.
 FALLEN = 1.25
-# Any other decrease is appreciable if it exceeds eps to this power of the value: 7e-5 in float32,
-# and 4e-10 in float64.
-APPRECIABLE = 0.6
 # A scaled gradient is negligible if its square is eps to this power of the value, some 25 times its
 # own rounding in float32. float64 need not go as far: the other bound still sees a slope along
 # columns that agree to 12 digits.
@@ -39,6 +33,9 @@ NEGLIGIBLE, LEAST_NEGLIGIBLE = 1.8, 1e-24
 FLAT = 0.5
 # Rounding can make a curvature of zero negative, so each counts as at least eps to this power.
 FLATTEST = 1.2
+# A valley is not flat after all if its curvature exceeds this many eps, which rounding could feign,
+# and a move along it by the size of x would add this many times the value.
+BLUR, PINNED = 2, 10
 # A minimum at x = 0 with the value 0 has no scale but the start's. It is reached when x has shrunk
 # by eps to this power, or by SMALLEST, and the value by the square of that.
 VANISHED, SMALLEST = 1.5, 1e-16
@@ -61,6 +58,12 @@ class Watch(NamedTuple):
     grad_norm: Array
     idle: Array  # iterations since then
     curvature: Array  # y'y / s'y of the last step, in the scale
+
+
+def fresh_watch(fun: Array) -> Watch:
+    """The watch at a point with this value, in a scale that is taken to be right."""
+    one = jnp.ones_like(fun)
+    return Watch(fun, one * np.inf, jnp.zeros_like(fun, jnp.int32), one)
 
 
 def observe(watch: Watch, fun: Array, grad_norm: Array, noise: Array, missed: Array) -> Watch:
@@ -93,11 +96,11 @@ class Precision(NamedTuple):
     @property
     def grain(self) -> Array:
         """The rise from rounding x, or from underflow."""
-        return self.eps**2 * self.size + float(jnp.finfo(self.size.dtype).tiny) / self.eps
+        return precision.grain(self.size, self.eps)
 
     @property
     def is_near_zero(self) -> Array:
-        return abs(self.fun) <= self.eps**NEAR_ZERO * self.grain
+        return precision.is_near_zero(self.fun, self.grain, self.eps)
 
     @property
     def is_zero(self) -> Array:
@@ -111,11 +114,11 @@ class Precision(NamedTuple):
     @property
     def appreciable(self) -> Array:
         """The least decrease that matters."""
-        return jnp.where(self.is_near_zero, self.eps**NEAR_ZERO * self.grain, self._share)
+        return precision.appreciable(self.fun, self.grain, self.eps)
 
     @property
     def _share(self) -> Array:
-        return self.eps**APPRECIABLE * abs(self.fun)
+        return precision.share(self.fun, self.eps)
 
     @property
     def negligible(self) -> Array:
@@ -142,7 +145,8 @@ class Precision(NamedTuple):
     def hides_a_slope(self, curvature: Array) -> Array:
         """Whether rounding could hide a descent along a valley. The flatter, the less it takes."""
         flatness = self.eps**FLAT / jnp.maximum(curvature, self.eps**FLATTEST)
-        return (flatness > 1) & (self.grain * flatness > self._share) & ~self.is_zero
+        pins = (curvature > BLUR * self.eps) & (curvature * self.size > PINNED * abs(self.fun))
+        return (flatness > 1) & (self.grain * flatness > self._share) & ~self.is_zero & ~pins
 
 
 def has_vanished(fun: Array, start: Array, x_norm: Array, extent: Array, eps: float) -> Array:

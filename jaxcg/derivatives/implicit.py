@@ -1,8 +1,8 @@
 """Derivatives through a solve, by the implicit function theorem.
 
-The gradient g(x, data) vanishes at a minimiser, so ``H dx = -dg/ddata ddata``, with H the Hessian.
+A residual F(z, data), such as a gradient, is zero at a solution, so ``F_z dz = -F_data ddata``.
 With bounds that holds for the free variables, and the active ones move with their bounds.
-A driver runs its loop under `opaque`, and hands the result to `attach`.
+A driver runs its loop under `opaque`, and hands what it found to `differentiable`.
 """
 
 import dataclasses
@@ -15,20 +15,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.extend import core
+from jax.tree_util import Partial
 
 from jaxcg import tree
 from jaxcg.backend import cost, sharding
 from jaxcg.backend.program import separate
 from jaxcg.core.box import Box
 from jaxcg.core.result import Result
-from jaxcg.core.space import Space
-from jaxcg.core.state import Point
 from jaxcg.core.status import Status
 from jaxcg.derivatives import linear, refusal
 from jaxcg.derivatives.active import ActiveSet
-from jaxcg.inputs.objective import Objective
 from jaxcg.inputs.problem import Problem
+from jaxcg.linear_cg import Operator
 from jaxcg.tree import Vector
 
 T = TypeVar("T")
@@ -41,6 +39,14 @@ _NO_HESSIAN = (
 )
 
 
+class Solution(NamedTuple):
+    """The parts of a result that have derivatives."""
+
+    z: Vector
+    value: Any = None  # a scalar that is stationary in the free variables, such as the objective
+    aux: Any = None  # any other function of z and the data
+
+
 def opaque(run: Callable[[], T]) -> T:
     """What `run` returns, as a constant: no derivative enters it, whatever it closes over."""
     closed, shapes = jax.make_jaxpr(run, return_shape=True)()
@@ -48,192 +54,194 @@ def opaque(run: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def attach(problem: Problem, result: Result) -> Result:
-    """`result`, made under `opaque`, with ``x``, ``fun`` and ``aux`` differentiable in the data.
+def differentiable(
+    conditions: Callable[[Vector], tuple[Vector, Any, Any]],
+    found: Solution,
+    status: Array,
+    kind: linear.Kind,
+    *,
+    bounds: Box | None = None,
+    scale: Vector | None = None,
+    eps: float | None = None,
+    gtol: Array | None = None,
+    precondition: Callable[[Vector, Vector], Vector] | None = None,
+    value: Callable[[Vector], Array] | None = None,
+) -> Solution:
+    """`found`, with derivatives in the bounds and in whatever `conditions` closes over.
 
-    It takes one solve: use `jax.vmap` for a batch. Unless the result is differentiated this is the
-    identity, and the objective is not looked at.
+    It takes one solve: use `jax.vmap` for a batch. Unless it is differentiated it is the identity.
+
+    Args:
+        conditions: From z to the residual, shaped like z, and the value and aux, which may be None.
+        found: What the solve, run under `opaque`, found.
+        status: The derivatives are NaN unless this is a success or a stall.
+        kind: Of the residual's Jacobian. A singular one needs a consistent right-hand side.
+        scale: The units of z, if the solve has measured them. The linear solve balances its matrix,
+            but cannot tell from a KKT matrix how the objective compares with the constraints.
+        eps: The rounding unit, if it is coarser than that of z.
+        gtol: The solve's own tolerance, if it had one.
+        precondition: ``precondition(z, v)``, for a positive system.
+        value: The value alone, if JAX may be unable to differentiate the residual.
     """
-    box = problem.limits.bounds
-    if not any(map(_can_vary, jax.tree.leaves((problem.data, box)))):
-        return result
-    preconditioner = None
-    its_data: list[Any] = []
-    if problem.plan.precondition is not None:
-        closed = jax.make_jaxpr(problem.plan.precondition)(problem.x0, problem.x0)
-        preconditioner, its_data = separate(closed)
-    model = _Model(problem.space, problem.objective, preconditioner)
-    # A stall is convergence as far as rounding allows.
-    solved = result.success | (result.status == int(Status.STALLED))
-    finite = result.status != int(Status.NON_FINITE_START)
-    finite &= result.status != int(Status.INVALID_BOUNDS)
-    given = _Given(solved, finite, lax.stop_gradient(problem.limits.gtol), _constants(its_data))
-    found = _Found(result.x, result.fun, _inexact(result.aux))
-    x, fun, aux = _tied(model, problem.data, box, given, found)
-    aux = jax.tree.map(lambda old, new: old if new is None else new, result.aux, aux)
-    return dataclasses.replace(result, x=x, fun=fun, aux=aux)
+    z = found.z
+    functions = _closure(conditions, z), value and _closure(value, z)
+    if not any(map(_can_vary, jax.tree.leaves((functions, bounds)))):
+        return found
+    eps = eps or float(jnp.finfo(tree.dtype(z)).eps)
+    given = _Given(
+        # A stall is convergence as far as rounding allows.
+        _is_among(status, Status.CONVERGED, Status.TARGET_REACHED, Status.STALLED),
+        ~_is_among(status, Status.NON_FINITE_START, Status.INVALID_BOUNDS),
+        linear.tolerance(eps, gtol),
+        scale,
+        precondition and _closure(precondition, z, z),
+    )
+    tied = _tied((kind, eps), *functions, bounds, _constants(given), _inexact(found))
+    return jax.tree.map(lambda old, new: old if new is None else new, found, tied)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Model:
-    """The fixed parts of a problem. The rule outlives the trace, so they hold no tracer."""
+def attach(problem: Problem, result: Result) -> Result:
+    """The `result` of a minimisation, with ``x``, ``fun`` and ``aux`` differentiable."""
+    objective, space = problem.objective, problem.space
 
-    space: Space
-    objective: Objective
-    preconditioner: core.Jaxpr | None
+    def conditions(x: Vector) -> tuple[Vector, Any, Any]:
+        point = problem.evaluate(x)
+        return point.jac, point.fun, point.aux
+
+    x, fun, aux = differentiable(
+        conditions,
+        Solution(space.pack(result.x), result.fun, result.aux),
+        result.status,
+        "positive",
+        bounds=problem.limits.bounds,
+        eps=objective.eps,
+        gtol=problem.limits.gtol,
+        precondition=problem.plan.precondition,
+        value=(lambda x: objective.value_at(x, problem.data)) if objective.value else None,
+    )
+    return dataclasses.replace(result, x=space.unpack(x), fun=fun, aux=aux)
 
 
 class _Given(NamedTuple):
-    """The arrays that the rule reads but does not differentiate."""
+    """What the rule reads but does not differentiate."""
 
     solved: Array
     finite: Array
-    gtol: Array | None
-    preconditioner_data: list[Any]
+    aim: Any
+    scale: Vector | None
+    precondition: Any
 
 
-class _Found(NamedTuple):
-    """The parts of a result that have derivatives."""
+def _closure(function: Callable[..., Any], *like: Vector) -> Partial:
+    """`function` as a pytree whose leaves are its data. The rest may outlive their trace."""
+    closed, shapes = jax.make_jaxpr(lambda *z: _inexact(function(*z)), return_shape=True)(*like)
+    (jaxpr, data), structure = separate(closed), jax.tree.structure(shapes)
 
-    x: Any
-    fun: Array
-    aux: Any
+    def evaluate(data: list[Any], *z: Vector) -> Any:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(z)))
+
+    return Partial(evaluate, data)
 
 
-def _tied(model: _Model, data: list[Any], box: Box | None, given: _Given, found: _Found) -> _Found:
+def _tied(system: tuple[linear.Kind, float], *operands: Any) -> Solution:
     # In reverse mode through `lax.scan`, JAX 0.10 drops a custom rule that no checkpoint shields,
     # and second derivatives come out wrong. There is nothing here to compute again.
-    shielded = jax.checkpoint(functools.partial(_minimiser, model), prevent_cse=False)
-    return shielded(data, box, given, found)
+    return jax.checkpoint(functools.partial(_identity, system), prevent_cse=False)(*operands)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimiser(
-    model: _Model, data: list[Any], box: Box | None, given: _Given, found: _Found
-) -> _Found:
+def _identity(system: Any, conditions: Any, value: Any, box: Any, given: Any, found: Any) -> Any:
     return found
 
 
-@functools.partial(_minimiser.defjvp, symbolic_zeros=True)
-def _minimiser_jvp(model: _Model, primals: Any, tangents: Any) -> tuple[_Found, _Found]:
-    data, box, given, constant = primals
-    # The rule's own x has derivatives too, which makes those of every order right.
-    found = _tied(model, data, box, given, constant)
-    x, active = _base(model, data, box, given, found.x, constant.x)
-    shift = active and active.motion(tangents[1], x)
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(tangents[0])
-        if _is_inexact(data[index]) and not isinstance(tangent, SymbolicZero)
-    }
-    at = _Base(model, data, given, x, active)
-    forward = functools.partial(_tangents, at)
-
-    def reverse(*given: Any) -> Any:
-        return jax.linear_transpose(forward, *given)(forward(*given))
-
-    obstacle = model.objective.value and _obstacle(reverse, moving, shift)
-    if not obstacle:
-        return found, forward(moving, shift)
-    reason, dfun = _NO_HESSIAN.format(obstacle), _tangent_of_value(at, moving, shift)
-    if _obstacle(forward, moving, shift):
-        dx, daux = refusal.neither_mode((found.x, found.aux), dfun, reason)
-    else:
-        dx, _, daux = refusal.forward_only(lambda: forward(moving, shift), reason)
-    return found, _Found(dx, dfun, daux)
-
-
-class _Base(NamedTuple):
-    """Where the derivative is taken."""
-
-    model: _Model
-    data: list[Any]
-    given: _Given
-    x: Vector
-    active: ActiveSet | None
-
-    def with_data(self, moved: dict[int, Array]) -> list[Any]:
-        return [moved.get(index, old) for index, old in enumerate(self.data)]
-
-
-def _base(
-    model: _Model, data: list[Any], box: Box | None, given: _Given, found: Any, constant: Any
-) -> tuple[Vector, ActiveSet | None]:
-    """The point at which to differentiate, and the variables that are on a bound there."""
-    space = model.space
-    stand_in, _ = _finite_member(space.pack(constant), given.finite)
-    x, active = space.pack(jax.tree.map(_nudge, found)), None
+@functools.partial(_identity.defjvp, symbolic_zeros=True)
+def _rule(system: Any, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    conditions, value, box, given, constant = primals
+    # The rule's own z has derivatives too, which makes those of every order right.
+    found = _tied(system, *primals)
+    z, active = jax.tree.map(_nudge, found.z), None
     if box is not None:
-        exact = space.pack(constant)
-        gradient = model.objective(exact, _constants(data)).jac
-        active = ActiveSet.of(lax.stop_gradient(box), exact, gradient)
-        x = active.inside(box, x, space.pack(found))
-    return tree.where(given.finite, x, stand_in), active
+        active = ActiveSet.of(_constants(box), constant.z, _constants(conditions)(constant.z)[0])
+        z = active.inside(box, z, found.z)
+    z = tree.where(given.finite, z, _finite_member(constant.z, given.finite)[0])
+    moves = _moving(tangents[0]), active and active.motion(tangents[2], z)
+    forward = functools.partial(_tangents, system, conditions, given, z, active)
+
+    def reverse(*moves: Any) -> Any:
+        return jax.linear_transpose(forward, *moves)(forward(*moves))
+
+    obstacle = value and refusal.obstacle(reverse, *moves)
+    if not obstacle:
+        return found, forward(*moves)
+    reason = _NO_HESSIAN.format(obstacle)
+    dvalue = linear.void(_by_reverse_mode(value, z, _moving(tangents[1]), moves[1]), given.solved)
+    if refusal.obstacle(forward, *moves):
+        dz, daux = refusal.neither_mode((found.z, found.aux), dvalue, reason)
+    else:
+        dz, _, daux = refusal.forward_only(lambda: forward(*moves), reason)
+    return found, Solution(dz, dvalue, daux)
 
 
-def _tangents(at: _Base, moving: dict[int, Array], shift: Vector | None) -> _Found:
-    """How the result moves when the data does by `moving`, and active variables by `shift`."""
-    model, data, given, x, active = at
-    objective = model.objective
+def _moving(tangents: Partial) -> dict[int, Array]:
+    """Those tangents of a closure's data that may not be zero, by their places."""
+    pairs = enumerate(tangents.args[0])
+    return {i: t for i, t in pairs if not isinstance(t, SymbolicZero) and _is_inexact(t)}
 
-    def evaluate(moved: dict[int, Array], u: Vector | None) -> Point:
-        point = objective(x if u is None else u, at.with_data(moved))
-        return point._replace(x=None, aux=_inexact(point.aux))
 
-    now = {index: data[index] for index in moving}
-    _, partial = jax.jvp(evaluate, (now, None if shift is None else x), (moving, shift))
-    hessian, precondition = _hessian(objective, x, data), _preconditioner(model, given, x)
-    pull = tree.scale(-1, partial.jac)
-    if active is not None:
-        hessian, pull = _on_free(active, hessian), active.free(pull)
-        precondition = precondition and _on_free(active, precondition)
-    dx = linear.solve(
-        hessian,
-        pull,
-        precondition=precondition,
-        aim=linear.tolerance(objective.eps, given.gtol),
-        eps=objective.eps,
-        valid=given.solved,
-        restrict=active and active.free,
-    )
-    daux = partial.aux
+def _of_moving(
+    function: Partial, z: Vector, moving: Any, shift: Any
+) -> tuple[Any, tuple[Any, ...]]:
+    """A closure as a function of just what moves, and the present values of that."""
+    (data,) = function.args
+
+    def evaluate(moved: dict[int, Array], u: Vector | None) -> Any:
+        return function.func([moved.get(*pair) for pair in enumerate(data)], z if u is None else u)
+
+    return evaluate, ({i: data[i] for i in moving}, None if shift is None else z)
+
+
+def _tangents(
+    system: tuple[linear.Kind, float],
+    conditions: Partial,
+    given: _Given,
+    z: Vector,
+    active: ActiveSet | None,
+    moving: dict[int, Array],
+    shift: Vector | None,
+) -> Solution:
+    """How the solution moves when the data does by `moving`, and active variables by `shift`."""
+    (kind, eps), (solved, _, aim, scale, precondition) = system, given
+    _, (pull, dvalue, daux) = jax.jvp(*_of_moving(conditions, z, moving, shift), (moving, shift))
+
+    def weigh(v: Vector) -> Vector:
+        v = v if scale is None else tree.multiply(scale, v)
+        return active.free(v) if active else v
+
+    def on_free(operator: Operator) -> Operator:
+        def product(v: Vector) -> Vector:
+            image = weigh(operator(weigh(v)))
+            return active.choose(v, image) if active else image
+
+        return product
+
+    matrix = on_free(_jacobian(kind, lambda u: conditions(u)[0], z))
+    precondition = precondition and on_free(functools.partial(precondition, _constants(z)))
+    b = weigh(tree.scale(-1, pull))
+    dz = weigh(linear.solve(kind, matrix, b, solved, eps, aim, precondition))
     if jax.tree.leaves(daux):
-        _, through_x = jax.jvp(lambda u: _inexact(objective(u, data).aux), (x,), (dx,))
-        daux = jax.tree.map(jnp.add, daux, through_x)
+        daux = jax.tree.map(jnp.add, daux, jax.jvp(lambda u: conditions(u)[2], (z,), (dz,))[1])
     if shift is not None:
-        dx = jax.tree.map(lambda a, b: a + linear.void(b, given.solved), dx, shift)
-    # The value is stationary in the free variables, so it needs no dx (the envelope theorem).
-    return _Found(model.space.unpack(dx), linear.void(partial.fun, given.solved), daux)
+        dz = jax.tree.map(lambda a, b: a + linear.void(b, solved), dz, shift)
+    # The value is stationary in the free variables, so it needs no dz (the envelope theorem).
+    return Solution(dz, None if dvalue is None else linear.void(dvalue, solved), daux)
 
 
-def _on_free(active: ActiveSet, operator: linear.Operator) -> linear.Operator:
-    return lambda v: active.free(operator(active.free(v)))
-
-
-def _obstacle(function: Callable[..., Any], *given: Any) -> str | None:
-    """Why JAX cannot trace a derivative, or None if it can."""
-    try:
-        jax.eval_shape(function, *given)
-    except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
-        return str(error).partition("\n")[0].partition(". ")[0] or type(error).__name__
-    return None
-
-
-def _tangent_of_value(at: _Base, moving: dict[int, Array], shift: Vector | None) -> Array:
-    """How the least value moves. This takes only the objective's own reverse mode."""
-
-    def value(moved: dict[int, Array], u: Vector) -> Array:
-        return at.model.objective.value_at(u, at.with_data(moved))
-
-    by_data, by_x = jax.grad(value, (0, 1))({index: at.data[index] for index in moving}, at.x)
-    slopes, moves = (
-        jax.tree.leaves((by_data, None if shift is None else by_x)),
-        jax.tree.leaves((moving, shift)),
-    )
-    terms = (
-        jnp.sum(a * b).real.astype(at.model.space.dtype) for a, b in zip(slopes, moves, strict=True)
-    )
-    return linear.void(sum(terms, jnp.zeros((), at.model.space.dtype)), at.given.solved)
+def _by_reverse_mode(value: Partial, z: Vector, *moves: Any) -> Array:
+    """How the value moves. This takes only its own reverse mode."""
+    function, now = _of_moving(value, z, *moves)
+    pairs = zip(*map(jax.tree.leaves, (jax.grad(function, (0, 1))(*now), moves)), strict=True)
+    zero = jnp.zeros((), tree.dtype(z))
+    return sum((jnp.sum(a * b).real.astype(zero.dtype) for a, b in pairs), zero)
 
 
 def _nudge(leaf: Array) -> Array:
@@ -246,32 +254,18 @@ def _nudge(leaf: Array) -> Array:
     return leaf + jnp.where(value == 0, float(info.tiny) ** (1 / 3), float(info.eps) * value)
 
 
-def _hessian(objective: Objective, x: Vector, data: list[Any]) -> linear.Operator:
-    def gradient(u: Vector) -> Vector:
-        return objective(u, data).jac
-
-    def operator() -> linear.Operator:
+def _jacobian(kind: linear.Kind, residual: Operator, z: Vector) -> Operator:
+    def operator() -> Operator:
         if "custom_vjp_call" not in names:
-            return jax.linearize(gradient, x)[1]
-        # There is no forward mode here, but the Hessian is its own transpose.
-        transposed = jax.vjp(gradient, x)[1]
-        return lambda v: transposed(v)[0]
+            return jax.linearize(residual, z)[1]
+        # There is no forward mode here. A symmetric matrix is its own transpose.
+        back = jax.vjp(residual, z)[1]
+        forth = jax.vjp(lambda v: back(v)[0], tree.zeros_like(z))[1] if kind == "general" else back
+        return lambda v: forth(v)[0]
 
-    names = {equation.primitive.name for equation, _ in cost.equations(objective.jaxpr)}
+    names = {e.primitive.name for e, _ in cost.equations(jax.make_jaxpr(residual)(z).jaxpr)}
     # Inside `jax.shard_map` what the objective stores has types that must not reach the solve.
     return (lambda v: operator()(v)) if sharding.is_manual() else operator()
-
-
-def _preconditioner(model: _Model, given: _Given, x: Vector) -> linear.Operator | None:
-    jaxpr, x = model.preconditioner, lax.stop_gradient(x)
-    if jaxpr is None:
-        return None
-
-    def precondition(v: Vector) -> Vector:
-        leaves = jax.core.eval_jaxpr(jaxpr, given.preconditioner_data, *jax.tree.leaves((x, v)))
-        return jax.tree.unflatten(jax.tree.structure(v), leaves)
-
-    return precondition
 
 
 @custom_vmap
@@ -300,6 +294,10 @@ def _finite_member_of_batch(size: int, batched: Any, x: Vector, finite: Array) -
     return chosen, jax.tree.map(lambda _: False, chosen)
 
 
+def _is_among(status: Array, *statuses: Status) -> Array:
+    return functools.reduce(jnp.logical_or, (status == int(one) for one in statuses))
+
+
 def _is_inexact(leaf: Any) -> bool:
     return bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact))
 
@@ -314,5 +312,5 @@ def _inexact(values: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if _is_inexact(leaf) else None, values)
 
 
-def _constants(leaves: Any) -> list[Any]:
-    return [lax.stop_gradient(leaf) if _can_vary(leaf) else leaf for leaf in leaves]
+def _constants(values: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if _can_vary(leaf) else leaf, values)

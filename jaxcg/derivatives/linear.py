@@ -5,20 +5,23 @@ the derivatives of what was computed from it.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
-from jax.sharding import auto_axes, explicit_axes
 
-from jaxcg import tree
+from jaxcg import krylov, linear_cg, tree
+from jaxcg.linear_cg import Operator
 from jaxcg.tree import Vector
 
-Operator = Callable[[Vector], Vector]
+Kind = Literal["positive", "symmetric", "general"]
 
+# A matrix is formed up to these sizes. CG often needs few products, so forming pays only for few
+# variables. The other iterations are slow enough to lose to a factorisation.
+MOST_DENSE = {"positive": 32, "symmetric": 1024, "general": 1024}
+# Forming it takes the memory of this many products.
+COLUMNS_AT_ONCE = 32
 # The solve aims at a relative residual of eps to this power: 2e-12 in float64, 6e-6 in float32.
 AIM = 0.75
 # A derivative is no more accurate than the minimiser. So under a loose gtol the aim eases to this
@@ -38,49 +41,65 @@ def tolerance(eps: float, gtol: Array | None) -> Array | float:
 
 
 def solve(
+    kind: Kind,
     matrix: Operator,
     b: Vector,
-    *,
-    precondition: Operator | None,
-    aim: Any,
-    eps: float,
     valid: Array,
-    restrict: Operator | None = None,
+    eps: float,
+    aim: Any,
+    precondition: Operator | None,
 ) -> Vector:
-    """The solution for a symmetric `matrix`, by linear CG; NaN if that fails or not `valid`.
-
-    `restrict` projects onto the subspace that `matrix` acts in, if that is not the whole.
-    """
+    """A solution of ``matrix(u) = b``, or NaN if none is found or it is not `valid`."""
     steps = min(STEPS_PER_VARIABLE * tree.size(b), MAX_STEPS)
+    is_flat = isinstance(b, jax.Array) and b.ndim == 1 and not tree.is_sharded(b)
+    is_dense = is_flat and len(b) <= MOST_DENSE[kind] and precondition is None
+    if is_dense:
+        matrix = functools.partial(_times, _entries(matrix, b))
+
+    def inverse(matrix: Operator, b: Vector) -> Vector:
+        if kind == "positive":
+            return linear_cg.solve(matrix, b, aim, steps, precondition)
+        if not is_dense:
+            return (krylov.minres if kind == "symmetric" else krylov.general)(matrix, b, aim, steps)
+        if kind == "general":
+            return jnp.linalg.solve(_entries(matrix, b), b)
+        return _times(jnp.linalg.pinv(_entries(matrix, b), rtol=eps, hermitian=True), b)
 
     def checked(matrix: Operator, b: Vector) -> Vector:
-        b = b if restrict is None else restrict(b)
-        # CG squares the right-hand side, which could underflow or overflow as it stands.
+        rows = columns = jax.tree.map(jnp.ones_like, b)
+        if precondition is None:
+            rows, columns = _balance(kind, matrix, rows, is_dense)
+        matrix, b = krylov.scaled(rows, matrix, columns), tree.multiply(rows, b)
+        # An iteration squares the right-hand side, which could underflow or overflow as it stands.
         size = tree.max_norm(b)
         is_zero = jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in jax.tree.leaves(b)]))
         unit = jax.tree.map(lambda leaf: jnp.where(valid & ~is_zero, leaf / size, 0), b)
-        u = _cg(matrix, unit, precondition, aim, steps)
+        u = inverse(matrix, unit)
         residual = tree.subtract(matrix(u), unit)
         small = tree.dot(residual, residual) <= eps ** (2 * ACCEPT) * tree.dot(unit, unit)
-        answer = tree.scale(jnp.where(valid & small, size, jnp.nan), u)
+        answer = tree.scale(jnp.where(valid & small, size, jnp.nan), tree.multiply(columns, u))
         return tree.where(is_zero, b, answer)
 
-    return lax.custom_linear_solve(jax.jit(matrix), b, checked, symmetric=True)
+    return lax.custom_linear_solve(jax.jit(matrix), b, checked, checked, kind != "general")
 
 
-def _cg(matrix: Operator, b: Vector, precondition: Operator | None, aim: Any, steps: int) -> Vector:
-    if not any(map(tree.is_sharded, jax.tree.leaves(b))):
-        return cg(matrix, b, M=precondition, tol=aim, maxiter=steps)[0]
-    # The inner products of `cg` refuse explicit sharding, in which the operators were traced.
-    specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, b)
-    explicit = functools.partial(explicit_axes, in_sharding=(specs,))
+def _entries(matrix: Operator, like: Array) -> Array:
+    basis = jnp.eye(len(like), dtype=like.dtype)
+    if len(like) <= COLUMNS_AT_ONCE:
+        return jax.vmap(matrix, out_axes=1)(basis)
+    return lax.map(matrix, basis, batch_size=COLUMNS_AT_ONCE).T
 
-    def solve(b: Vector, aim: Any) -> Vector:
-        inverse = precondition and explicit(precondition)
-        return cg(explicit(matrix), b, M=inverse, tol=aim, maxiter=steps)[0]
 
-    with tree.mesh_of(b):
-        return auto_axes(solve, out_sharding=specs)(b, aim)
+def _times(entries: Array, u: Array) -> Array:
+    return jnp.dot(entries, u, precision="highest")
+
+
+def _balance(kind: Kind, matrix: Operator, like: Vector, is_dense: bool) -> tuple[Vector, Vector]:
+    if not is_dense:
+        return krylov.balance(matrix, like, symmetric=kind != "general")
+    if kind == "positive":
+        return (krylov.shrink(jnp.ones_like(like), jnp.diagonal(_entries(matrix, like))),) * 2
+    return krylov.balance(matrix, like, kind != "general", lambda *a: abs(_entries(*a)).max(1))
 
 
 def void(b: Array, valid: Array) -> Array:

@@ -16,6 +16,15 @@ _forward_p = core.Primitive("jaxcg_forward_only")
 _forward_p.multiple_results = True
 
 
+def obstacle(function: Callable[..., Any], *given: Any) -> str | None:
+    """Why JAX cannot trace a derivative, or None if it can."""
+    try:
+        jax.eval_shape(function, *given)
+    except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
+        return str(error).partition("\n")[0].partition(". ")[0] or type(error).__name__
+    return None
+
+
 def neither_mode(like: Any, tangent: jax.Array, reason: str) -> Any:
     """Tangents for the pytree `like` that raise if they are used. `tangent` is any scalar one."""
     unusable = _neither_p.bind(tangent, reason=reason)

@@ -35,6 +35,8 @@ _RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "theta": (lambda value: value in (1, 2), "1 or 2"),
 }
 _ANY_OTHER = (_not_negative, "a number, zero or more")
+# SciPy's names for what the default method is when it stores all steps, SciPy's ten, or none.
+_BY_MEMORY = {"bfgs": 2**31 - 1, "l-bfgs-b": 10, "cg": 0}
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
@@ -140,6 +142,8 @@ def _formula(rule: str | Rule) -> Rule | None:
 
 def as_method(method: str | Rule | Method) -> Method:
     """What the user passed as ``method=``, as a `Method`."""
+    if isinstance(method, str) and (name := method.strip().lower()) in _BY_MEMORY:
+        return Method(memory=_BY_MEMORY[name])
     return method if isinstance(method, Method) else Method(method)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg import tree
@@ -22,11 +23,13 @@ class Spread(NamedTuple):
 
     def flagged(self, known: Array) -> tuple[Array, Array]:
         """The standard errors and the covariance: infinite if undetermined, NaN unless `known`."""
-        stderr = jnp.where(known & ~self.undetermined, self.stderr, jnp.nan)
-        matrix = stderr[:, None] * self.correlation * stderr[None]
-        endless = self.undetermined | jnp.isinf(stderr)
-        on_diagonal = jnp.eye(len(stderr), dtype=bool) & endless[None]
-        return jnp.where(endless, jnp.inf, stderr), jnp.where(on_diagonal, jnp.inf, matrix)
+        xp = self.stderr.__array_namespace__()
+        stderr = xp.where(known & ~self.undetermined, self.stderr, math.nan)
+        with np.errstate(all="ignore"):
+            matrix = stderr[:, None] * self.correlation * stderr[None]
+        endless = self.undetermined | xp.isinf(stderr)
+        on_diagonal = xp.eye(len(stderr), dtype=bool) & endless[None]
+        return xp.where(endless, math.inf, stderr), xp.where(on_diagonal, math.inf, matrix)
 
 
 def from_root(root: Array, unit: Array, undetermined: Array) -> Spread:
@@ -38,11 +41,12 @@ def from_root(root: Array, unit: Array, undetermined: Array) -> Spread:
     return Spread(lengths * unit, correlation, undetermined)
 
 
-def of_fit(model: Direct, point: Point, held: Array | None) -> tuple[Spread, Array]:
-    """The inverse of J'J for the variables that are not `held`, and the rank of their columns.
+def of_fit(model: Direct, point: Point) -> tuple[Spread, Array]:
+    """The inverse of J'J for the variables that are on no bound, and the rank of their columns.
 
     Where columns depend on each other, the entries for the other variables are still right.
     """
+    held = None if model.box is None else model.box.is_on(point.x)
     triangle = point.triangle[0] if held is None else model.without(point, held)[0]
     used = triangle.pivots > 0
     dropped = ~used if held is None else ~used & ~held
@@ -51,7 +55,7 @@ def of_fit(model: Direct, point: Point, held: Array | None) -> tuple[Spread, Arr
     def with_partners(dropped: Array) -> Array:
         """Each dropped column is a sum of others, and no variable in such a sum is determined."""
         shares = solve(jnp.where(dropped[None], triangle.r, 0))
-        return dropped | jnp.any(jnp.abs(shares) > math.sqrt(model.residuals.eps), 1)
+        return dropped | jnp.any(jnp.abs(shares) > math.sqrt(model.traits.eps), 1)
 
     undetermined = tree.when(jnp.any(dropped), with_partners, dropped)
     root = solve(jnp.eye(len(used), dtype=point.x.dtype))

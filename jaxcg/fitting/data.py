@@ -1,5 +1,6 @@
 """The data of a curve fit: checked, and sorted into what fits share and what each has to itself."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,33 +22,44 @@ class Data(NamedTuple):
     sigma: Any  # deviations that broadcast to y, or None
     whitener: Any  # for correlated errors, the inverse of the Cholesky factor of their covariance
 
+    def on_host(self) -> "Data":
+        """With NumPy's arrays for JAX's. Anything else in x, such as a table, stays as it is."""
+        return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, self)  # type: ignore[no-any-return]
+
     def weigh(self, differences: Array) -> Array:
         """Differences from y, as independent errors of variance 1. One left out is 0."""
-        present = ~jnp.isnan(self.y)
-        weighed = jnp.where(present, differences, 0)
+        xp = library_of(differences, self.y, self.sigma, self.whitener)
+        present = ~xp.isnan(self.y)
+        weighed = xp.where(present, differences, 0)
         if self.whitener is not None:
-            return jnp.matmul(self.whitener, weighed, precision="highest")
+            exact = {"precision": "highest"} if xp is jnp else {}
+            return xp.matmul(self.whitener, weighed, **exact)
         if self.sigma is not None:
-            return weighed / jnp.where(present, jnp.broadcast_to(self.sigma, self.y.shape), 1)
+            return weighed / xp.where(present, xp.broadcast_to(self.sigma, self.y.shape), 1)
         return weighed
 
 
 def prepare(
-    shape_at: Callable[[Any], tuple[int, ...]], xdata: Any, ydata: Any, sigma: Any, nan_policy: str
+    shape_at: Callable[[Any], tuple[int, ...]],
+    xdata: Any,
+    ydata: Any,
+    sigma: Any,
+    nan_policy: str,
+    checks_x: bool | None = None,
 ) -> tuple[Data, Data]:
     """The data, and its axes for `jax.vmap`. `shape_at` gives the model's shape for an xdata."""
     if nan_policy not in (None, *NAN_POLICIES):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}.")
-    x, y = as_predictors(xdata), as_floats(ydata, "ydata")
+    x, y = predictors(shape_at, xdata), as_floats(ydata, "ydata")
     if not (y.ndim and y.size):
         raise ValueError(f"ydata must be an array of at least one point, not of shape {y.shape}.")
     x_axis, y_axis = _axes(shape_at, x, y)
     one = y.shape if y_axis is None else y.shape[1:]
     omit = nan_policy == "omit"
-    _check_finite(y, "ydata", omit)
+    check_finite(y, "ydata", omit)
     for path, leaf in jax.tree.leaves_with_path(x):
-        if _is_array(leaf):
-            _check_finite(leaf, f"xdata{jax.tree_util.keystr(path)}", omit)
+        if _is_array(leaf) and checks_x is not False:
+            check_finite(leaf, f"xdata{jax.tree_util.keystr(path)}", omit)
     if omit:
         x, y = _omit_predictors(x, y, x_axis is not None, one)
     if sigma is None:
@@ -55,14 +67,18 @@ def prepare(
 
     sigma = as_floats(sigma, "sigma")
     if _is_covariance(sigma, y.shape, one):
-        _check_finite(sigma, "sigma", False)
-        whitener = _whitener(sigma, y if omit else None)
+        if omit:
+            y = _without(y, library_of(sigma).isnan(sigma.diagonal(0, -2, -1)))
+            sigma = _independent(sigma, y)
+        check_finite(sigma, "sigma", False)
+        whitener = _whitener(sigma)
         return Data(x, y, None, whitener), Data(
             x_axis, y_axis, None, 0 if whitener.ndim > 2 else None
         )
     _check_deviations(sigma, y, omit)
-    if omit:
-        y = _without(y, _library(sigma).isnan(sigma))
+    weightless = ~library_of(sigma).isfinite(sigma)
+    if omit or _first(weightless):
+        y = _without(y, weightless)
     own = y_axis is not None and sigma.ndim == y.ndim
     sigma = sigma[0] if own and len(sigma) == 1 and len(y) > 1 else sigma
     return Data(x, y, sigma, None), Data(
@@ -70,26 +86,47 @@ def prepare(
     )
 
 
-def as_floats(values: Any, name: str) -> Any:
-    """A real array of floats. Masked entries become NaN."""
+def as_floats(values: Any, name: str, allow_complex: bool = False) -> Any:
+    """An array of floats. Masked entries become NaN."""
     try:
-        if isinstance(values, np.ma.MaskedArray):
-            values = np.ma.filled(values.astype(float), np.nan)
+        values = _unmasked(values)
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
         array = (jnp if traced or isinstance(values, jax.Array) else np).asarray(values)
-        if array.dtype.kind in "cmMSU":
+        if array.dtype.kind in ("mMSU" if allow_complex else "cmMSU"):
             raise TypeError(f"it has the dtype {array.dtype}")
-        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{name} must be an array of real numbers: {error}. Convert dates to numbers, and fit "
-            "complex data with least_squares."
+            f"{name} must be an array of real numbers: {error}. Convert dates to numbers."
         ) from None
+
+
+def _unmasked(values: Any) -> Any:
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
+    is_nested = isinstance(values, list | tuple) and not {float, int}.issuperset(map(type, values))
+    return list(map(_unmasked, values)) if is_nested else values
+
+
+def predictors(shape_at: Callable[[Any], Any], xdata: Any) -> Any:
+    """`as_predictors`, unless the model needs a table's names, or integers to index with."""
+    if isinstance(xdata, dict):
+        return jax.tree.map(lambda a: _unmasked(a) if np.ma.isMA(a) else a, xdata)
+    parts = xdata if type(xdata) in (list, tuple) else [xdata]
+    has_integers = any(getattr(getattr(a, "dtype", None), "kind", "f") in "iub" for a in parts)
+    if not (has_integers or hasattr(xdata, "columns")):
+        return as_predictors(xdata)
+    with contextlib.suppress(TypeError, LookupError, AttributeError):
+        x = as_predictors(xdata)
+        with contextlib.suppress(ValueError):  # a matter of shapes, such as a row for each fit
+            shape_at(x)
+        return x
+    return xdata
 
 
 def as_predictors(xdata: Any) -> Any:
     """As in SciPy, an array or a sequence becomes floats, and anything else is passed on."""
-    if hasattr(xdata, "__array__") and not jnp.iscomplexobj(xdata):
+    if hasattr(xdata, "__array__") and not np.iscomplexobj(xdata):
         return as_floats(xdata, "xdata")
     if type(xdata) in (list, tuple, range):
         try:
@@ -103,7 +140,8 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | jax.Array)
 
 
-def _library(*arrays: Any) -> Any:
+def library_of(*arrays: Any) -> Any:
+    """`jax.numpy` if any of these is JAX's, or else NumPy."""
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
 
@@ -138,8 +176,18 @@ def _first(flags: Any) -> tuple[str, tuple[int, ...]] | None:
     return f"{list(index) or ''}", index
 
 
-def _check_finite(values: Any, name: str, omit: bool) -> None:
-    library = _library(values)
+def check_counts(y: Any) -> None:
+    """Refuse data that cannot be counts."""
+    if found := _first(y < 0):
+        raise ValueError(
+            f"ydata{found[0]} is {y[found[1]]}, but loss='poisson' needs counts, which cannot be "
+            "negative. Put a background in the model, rather than subtract it."
+        )
+
+
+def check_finite(values: Any, name: str, omit: bool) -> None:
+    """Refuse an infinity, and NaN unless such points are to be omitted."""
+    library = library_of(values)
     found = _first(library.isinf(values) if omit else ~library.isfinite(values))
     if found:
         value = values[found[1]]
@@ -154,17 +202,17 @@ def _check_deviations(sigma: Any, y: Any, omit: bool) -> None:
             f"sigma has shape {sigma.shape}, but ydata {y.shape}. Give a deviation for each point, "
             "one for all, or the square matrix of their covariances."
         )
-    _check_finite(sigma, "sigma", omit)
+    check_finite(library_of(sigma).where(sigma == np.inf, 1, sigma), "sigma", omit)
     bad = sigma <= 0
     if omit and sigma.shape == y.shape:
-        bad = bad & ~_library(y).isnan(y)
+        bad = bad & ~library_of(y).isnan(y)
     found = _first(bad)
     if found:
         raise ValueError(f"sigma{found[0]} is {sigma[found[1]]}, but a deviation must be positive.")
 
 
 def _without(y: Any, missing: Any) -> Any:
-    library = _library(y, missing)
+    library = library_of(y, missing)
     return library.where(library.broadcast_to(missing, y.shape), np.nan, y)
 
 
@@ -174,7 +222,7 @@ def _omit_predictors(x: Any, y: Any, own: bool, one: tuple[int, ...]) -> tuple[A
     for k, leaf in enumerate(leaves):
         if not _is_array(leaf) or not (isinstance(leaf, jax.core.Tracer) or _first(leaf != leaf)):
             continue
-        library, shape = _library(leaf), leaf.shape[own:]
+        library, shape = library_of(leaf), leaf.shape[own:]
         if shape[-len(one) :] == one:
             points = tuple(range(leaf.ndim - len(one), leaf.ndim))
         elif shape[: len(one)] == one:
@@ -209,19 +257,26 @@ def _is_covariance(sigma: Any, shape: tuple[int, ...], one: tuple[int, ...]) -> 
     return bool(symmetric and np.linalg.matrix_rank(matrix) > 1)
 
 
-def _whitener(covariance: Any, y: Any) -> Any:
-    """With `y`, the points where that is NaN are made independent of the others."""
+def _independent(covariance: Any, y: Any) -> Any:
+    """`covariance`, in which the points where `y` is NaN are independent of the others."""
     if not any(isinstance(a, jax.core.Tracer) for a in (covariance, y)):
-        covariance, y = np.asarray(covariance, float), y if y is None else np.asarray(y)
+        covariance, y = np.asarray(covariance, float), np.asarray(y)
+    library = library_of(covariance, y)
+    missing = library.isnan(y)
+    if not (isinstance(missing, jax.core.Tracer) or missing.any()):
+        return covariance
+    either = missing[..., None] | missing[..., None, :]
+    return library.where(*library.broadcast_arrays(either, library.eye(y.shape[-1]), covariance))
+
+
+def _whitener(covariance: Any) -> Any:
+    if not isinstance(covariance, jax.core.Tracer):
+        covariance = np.asarray(covariance, float)
         deviations = np.sqrt(np.abs(np.diagonal(covariance, 0, -2, -1)))
         skew = np.abs(covariance - covariance.swapaxes(-1, -2))
         if np.any(skew > ASYMMETRY * deviations[..., None] * deviations[..., None, :]):
             raise ValueError("sigma is a square matrix, so a covariance, but it is not symmetric.")
-    library = _library(covariance, y)
-    if y is not None and (library is jnp or np.isnan(y).any()):
-        missing = library.isnan(y)[..., None] | library.isnan(y)[..., None, :]
-        parts = library.broadcast_arrays(missing, library.eye(y.shape[-1]), covariance)
-        covariance = library.where(*parts)
+    library = library_of(covariance)
     try:
         return library.linalg.inv(library.linalg.cholesky(covariance))
     except np.linalg.LinAlgError:

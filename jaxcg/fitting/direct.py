@@ -3,7 +3,6 @@
 The step is that of Moré, "The Levenberg-Marquardt algorithm: implementation and theory" (1978).
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +12,7 @@ from jaxcg import tree
 from jaxcg.core.box import Box
 from jaxcg.fitting import factor
 from jaxcg.fitting.factor import Triangle, length, norm, reciprocal, times
-from jaxcg.fitting.linear_model import Newton, Point, Region, Step
-from jaxcg.fitting.residuals import Residuals
+from jaxcg.fitting.linear_model import Newton, Point, Region, Step, Traits, held_by
 
 # Moré's: a step within this share of the radius will do, and this many tries nearly always find it.
 RADIUS_SLACK, DAMPING_TRIES = 0.1, 10
@@ -45,31 +43,43 @@ class _Search(NamedTuple):
 class Direct(NamedTuple):
     """A `LinearModel` by QR factorisation."""
 
-    residuals: Residuals
+    traits: Traits
     box: Box | None
 
     @property
-    def negligible(self) -> float:
+    def negligible(self) -> Array:
         """What rounding leaves of a column of norm 1 that depends on others."""
-        return self.residuals.eps * (4 + math.sqrt(self.residuals.count) / 4)
+        return self.traits.eps * (4 + jnp.sqrt(self.traits.points) / 4)
 
     def is_done(self, point: Point, newton: Newton, rounding: Array) -> Array:
         settled = jnp.all(jnp.abs(newton.step) <= SETTLED_SHARE * jnp.abs(point.x))
-        least = jnp.maximum(self.residuals.eps, jnp.where(settled, SETTLED_GAIN, LEAST_GAIN))
-        return newton.gain <= least * min(1, FEW_RESIDUALS / self.residuals.count)
+        least = jnp.maximum(self.traits.eps, jnp.where(settled, SETTLED_GAIN, LEAST_GAIN))
+        return newton.gain <= least * jnp.minimum(FEW_RESIDUALS / self.traits.points, 1)
 
     def rank(self, point: Point, least: float) -> Array:
         return jnp.sum(point.triangle[0].pivots > least)
 
-    def evaluate(self, x: Array, *, rarely: bool = False) -> Point:
-        r, jacobian = self.residuals.jacobian(x)
-        norms, triangle, overlaps = factor.factorise(
-            jacobian, r, self.negligible, unroll=not rarely
-        )
+    def size(self, point: Point) -> Array:
+        return norm(times(point.triangle[0].r, point.norms * point.x))
+
+    def blank(self, x: Array) -> tuple[Triangle, Array]:
+        return Triangle(jnp.zeros((len(x), len(x) + 1), x.dtype)), jnp.asarray(False)
+
+    def at(self, x: Array, reading: tuple[Array, Array], *, hot: bool = False) -> Point:
+        """The reading is the residuals and J's columns, or any with the same inner products."""
+        r, columns = reading
+        norms, triangle, overlaps = factor.factorise(columns, r, self.negligible, unroll=hot)
         # What is left of a dropped column should be rounding, which knows nothing of the residuals.
-        dubious = jnp.any(self.residuals.count * overlaps > CHANCE)
+        dubious = jnp.any(self.traits.points * overlaps > CHANCE)
         cosines = times(triangle.r.T, triangle.z)
         return Point.of(x, norms[-1], norms[:-1], cosines, (triangle, dubious))
+
+    def newton_without(self, point: Point, held: Array) -> Newton:
+        return _newton(point, self.without(point, held)[0], held)
+
+    def slopes_without(self, point: Point, held: Array) -> Array:
+        rest = self.without(point, held)[1]
+        return times(rest[:-1], rest[-1])
 
     def without(self, point: Point, held: Array) -> tuple[Triangle, Array]:
         """`factor.orthogonalise` for the variables that are not `held`."""
@@ -85,15 +95,13 @@ class Direct(NamedTuple):
         return newton, step, ~fits
 
     def propose(self, point: Point, region: Region, rounding: Array) -> tuple[Newton, Step]:
-        whole, x = point.triangle[0], point.x
-        free, held = whole, jnp.zeros_like(x, bool)
-        if self.box is not None:
+        whole, x, held = point.triangle[0], point.x, held_by(self.box, point)
+        if self.box is None:
+            newton = _newton(point, whole, held)
+        else:
             # Among similar columns, a gradient's sign means little until the others have settled.
-            held = self.box.binds(x, point.cosines)
-            rest = self.without(point, held)[1]
-            held &= self.box.binds(x, times(rest[:-1], rest[-1]))
-            free = self.without(point, held)[0]
-        newton = _newton(point, free, held)
+            held &= self.box.binds(x, self.slopes_without(point, held))
+            newton = self.newton_without(point, held)
 
         # From here on, a step d is u = d / unit, and the region a ball.
         unit = point.level * reciprocal(region.scale)

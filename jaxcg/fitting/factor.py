@@ -17,6 +17,8 @@ from jaxcg import tree
 IN_LINE = 12
 # Up to this many, a factorisation can be written out, column by column.
 UNROLLED = 8
+# Up to this many, a small triangle is left to a loop. A program that calls LAPACK is slow to load.
+LOOPED = 16
 
 
 class Triangle(NamedTuple):
@@ -41,10 +43,20 @@ class Triangle(NamedTuple):
         """The solution of ``R u = b``, or of ``R'u = b``, with 0 for each column left out."""
         n, pivots = len(b), diagonal(self.rows)
         used = pivots != 0
-        if n > IN_LINE:
+        if n > LOOPED:
             whole = jnp.where(used[:, None] & used[None], self.r, jnp.eye(n, dtype=b.dtype))
             return solve_triangular(whole, jnp.where(used, b, 0), trans=int(transposed))
         inverse = reciprocal(pivots)
+        if n > UNROLLED:
+            lines = self.r if transposed else self.r.T
+
+            def substitute(turn: Array, b: Array) -> Array:
+                k = turn if transposed else n - 1 - turn
+                part, places = b[k] * inverse[k], jnp.arange(n, dtype=jnp.int32)
+                waits = places > k if transposed else places < k
+                return jnp.where(places == k, part, jnp.where(waits, b - part * lines[k], b))
+
+            return repeat(n, substitute, b)  # type: ignore[no-any-return]
         parts = []
         for k in range(n) if transposed else reversed(range(n)):
             parts.append(b[k] * inverse[k])
@@ -70,7 +82,12 @@ def times(matrix: Array, u: Array) -> Array:
 def norm(a: Array) -> Array:
     """The 2-norms along the last axis, even where the squares would overflow or underflow."""
     size = jnp.sum(jnp.abs(a), -1)
-    return size * jnp.sqrt(jnp.sum((a * reciprocal(size)[..., None]) ** 2, -1))
+    return _restored(size, jnp.sqrt(jnp.sum((a * reciprocal(size)[..., None]) ** 2, -1)))
+
+
+def _restored(size: Array, scaled: Array) -> Array:
+    """A norm from that of ``a / size``. If 1 / size underflows it is out of range, not zero."""
+    return jnp.where(size < 1 / float(jnp.finfo(size.dtype).tiny), size * scaled, size * jnp.inf)
 
 
 def length(u: Array) -> Array:
@@ -112,7 +129,7 @@ class Factors(NamedTuple):
     overlaps: Array  # the squared cosine between the remains of a column left out and the last one
 
 
-def factorise(columns: Array, b: Array, least: float, *, unroll: bool) -> Factors:
+def factorise(columns: Array, b: Array, least: Array, *, unroll: bool) -> Factors:
     """`orthogonalise` for columns of any size. Unrolled, it is faster but slow to compile."""
     if unroll and len(columns) <= UNROLLED:
         return _unrolled(columns, b, least)
@@ -124,7 +141,7 @@ def factorise(columns: Array, b: Array, least: float, *, unroll: bool) -> Factor
     return Factors(norms, triangle, jnp.where(triangle.pivots == 0, overlaps, 0))
 
 
-def _unrolled(columns: Array, b: Array, least: float) -> Factors:
+def _unrolled(columns: Array, b: Array, least: Array) -> Factors:
     sizes, size = jnp.sum(jnp.abs(columns), 1), jnp.sum(jnp.abs(b))
     rest = [*(columns * reciprocal(sizes)[:, None]), b * reciprocal(size)]
     sizes = jnp.append(sizes, size)
@@ -144,7 +161,9 @@ def _unrolled(columns: Array, b: Array, least: float) -> Factors:
     lengths = jnp.sqrt(jnp.stack(squares))
     triangle = Triangle(jnp.stack(rows).reshape(-1, len(sizes)) * reciprocal(lengths)[None])
     shared, remains = map(jnp.stack, zip(*overlaps, strict=True))
-    return Factors(sizes * lengths, triangle, shared**2 * reciprocal(remains * squares[-1]))
+    return Factors(
+        _restored(sizes, lengths), triangle, shared**2 * reciprocal(remains * squares[-1])
+    )
 
 
 def _inverse_root(square: Array, least: Array) -> Array:
@@ -154,7 +173,7 @@ def _inverse_root(square: Array, least: Array) -> Array:
 def triangulate(columns: Array) -> Triangle:
     """The triangle of independent columns and a right-hand side."""
     n = len(columns) - 1
-    if n > IN_LINE:
+    if n > LOOPED:
         return Triangle(jnp.linalg.qr(columns.T, mode="r")[:n])
     return orthogonalise(columns, jnp.zeros(n, columns.dtype))[0]
 

@@ -12,9 +12,9 @@ from jaxcg.core.space import Space, as_inexact, as_start
 from jaxcg.core.stopping import Limits
 from jaxcg.fitting import covariance
 from jaxcg.fitting.factor import diagonal, reciprocal, times
-from jaxcg.fitting.residuals import Residuals, flat_space
+from jaxcg.fitting.residuals import Residuals
 from jaxcg.inputs import call, objective
-from jaxcg.inputs.bounds import Bounds, pack_bounds
+from jaxcg.inputs.bounds import Bounds, check_bounds, pack_bounds
 from jaxcg.inputs.options import Options
 
 # An eigenvalue of the scaled Hessian within this many rounding errors of the largest counts as 0.
@@ -80,7 +80,8 @@ def inverse_hessian(
     if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         raise TypeError("x is complex. Make its real and imaginary parts separate variables.")
     options = Options(jac=jac, has_aux=has_aux)
-    inverse: InverseHessian = call.run(_invert, fun, options, x, args, *[None] * 4, bounds=bounds)
+    limits = call.limits(*[None] * 4)._replace(bounds=check_bounds(bounds, x))
+    inverse: InverseHessian = call.run(_invert, call.capture(fun, options, x, args), x, limits)
     if not isinstance(result, Result):
         return inverse
 
@@ -102,7 +103,7 @@ def _invert(
     fun: Any, options: Options, x: Any, args: tuple[Any, ...], limits: Limits
 ) -> InverseHessian:
     x = as_inexact(x)
-    space = flat_space(x)
+    space = Space.flat(x)
     x = space.pack(x)
     traced, arrays = objective.trace(fun, options.jac, options.has_aux, space, x, args)
     gradient = Residuals.of(lambda u: traced(u, arrays).jac, Space.of(x), x)

@@ -11,15 +11,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg import tree
+from jaxcg import krylov, tree
 from jaxcg.core.box import Box
 from jaxcg.fitting.factor import norm, reciprocal
-from jaxcg.fitting.linear_model import Newton, Point, Region, Step, sound_pivot, weak_pivot
+from jaxcg.fitting.linear_model import (
+    Newton,
+    Point,
+    Region,
+    Step,
+    Traits,
+    held_by,
+    sound_pivot,
+    weak_pivot,
+)
 from jaxcg.fitting.residuals import Residuals
 
-# The columns' norms are estimated from this many products with random vectors. Nine in ten are then
-# within 40%, which slows CG little.
-PROBES = 8
 # A column is scaled as if it had at least this share of its largest norm. One that fades further
 # would take CG to the region's edge at once, before the other variables have moved.
 FADED = 0.1
@@ -51,6 +57,7 @@ class Iterative(NamedTuple):
     """A `LinearModel` in memory linear in the size of the problem."""
 
     residuals: Residuals
+    traits: Traits
     box: Box | None
 
     def is_done(self, point: Point, newton: Newton, rounding: Array) -> Array:
@@ -63,14 +70,23 @@ class Iterative(NamedTuple):
     def rank(self, point: Point, least: float) -> Array:
         return jnp.sum(point.norms > 0)
 
-    def evaluate(self, x: Array, *, rarely: bool = False) -> Point:
+    def size(self, point: Point) -> Array:
+        return norm(self.residuals.products(point.x)[1](point.x))
+
+    def newton_without(self, point: Point, held: Array) -> None:
+        return None
+
+    def slopes_without(self, point: Point, held: Array) -> Array:
+        return point.cosines
+
+    def blank(self, x: Array) -> None:
+        return None
+
+    def at(self, x: Array, reading: None, *, hot: bool = False) -> Point:
+        """It takes no reading, since it needs products with the Jacobian wherever it stands."""
         r, _, backward = self.residuals.products(x)
         level = norm(r)
-
-        def probe(k: Array, total: Array) -> Array:
-            return jnp.hypot(total, backward(_noise(r, k)))
-
-        norms = lax.fori_loop(0, PROBES, probe, jnp.zeros_like(x)) / math.sqrt(PROBES)
+        norms = krylov.row_norms(backward, r)
         return Point.of(x, level, norms, backward(r * reciprocal(level)) * reciprocal(norms), None)
 
     def shortcut(self, point: Point, region: Region) -> None:
@@ -80,7 +96,7 @@ class Iterative(NamedTuple):
         x, box = point.x, self.box
         r, forward, backward = self.residuals.products(x)
         r = r * reciprocal(point.level)
-        held = jnp.zeros_like(x, bool) if box is None else box.binds(x, point.cosines)
+        held = held_by(box, point)
         faded = point.norms < FADED * region.scale
         unit = jnp.where(held, 0, reciprocal(jnp.where(faded, FADED * region.scale, point.norms)))
         solve, finished = self._solve(
@@ -178,16 +194,3 @@ def _room(u: Array, direction: Array, radius: Array) -> Array:
     along, squared = tree.dots(direction, u, direction)
     slack = jnp.maximum(radius**2 - tree.dot(u, u), 0)
     return (jnp.sqrt(along**2 + squared * slack) - along) / squared
-
-
-def _noise(like: Array, seed: Array) -> Array:
-    """Numbers of mean 0 and variance 1, from a hash: `jax.random` would cost more than a product.
-
-    They lie near -1 and 1, which makes the estimate of a short column good, but are not equal in
-    size, so that none cancels exactly.
-    """
-    bits = lax.iota(jnp.uint32, like.size) * PROBES + seed.astype(jnp.uint32)
-    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's finaliser
-        bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
-    uniform = (bits >> 8).astype(jnp.int32).astype(like.dtype) / 2**24 - 0.5
-    return jnp.where(uniform < 0, -0.875, 0.875).astype(like.dtype) + uniform / 2 + 0 * like

@@ -10,10 +10,13 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.core.box import Box
 from jaxcg.fitting.factor import length, reciprocal
 
 # Columns within this many times sqrt(eps) of the others' span lose half the digits of the answer.
 WEAK = 3
+# The residuals may be wrong by this many times the estimate of their rounding.
+ROUNDINGS = 4
 
 
 class Point(NamedTuple):
@@ -42,9 +45,29 @@ class Point(NamedTuple):
     def is_finite(self) -> Array:
         return jnp.isfinite(self.level) & jnp.all(jnp.isfinite(self.norms))
 
-    def rounding(self, eps: float, magnitude: Array) -> Array:
-        """The error in the residuals, over their norm, from rounding x and terms of this size."""
-        return eps * (self.extent + magnitude * reciprocal(self.level))
+
+class Traits(NamedTuple):
+    """What a solver knows of the residuals without evaluating them."""
+
+    eps: float  # the rounding unit of the narrowest variable or residual
+    points: Array  # how many residuals there are, as a float
+    magnitude: Array  # the norm of the constants in them, as far as it is known
+
+    def rounding(self, point: Point) -> Array:
+        """The error in the residuals, over their norm, from rounding x and those constants."""
+        return self.eps * (point.extent + self.magnitude * reciprocal(point.level))
+
+    def share(self, free: Array) -> Array:
+        """How much of the squared rounding errors these variables can absorb."""
+        return jnp.minimum(jnp.sum(free).astype(self.points.dtype) / self.points, 1)
+
+
+def held_by(box: Box | None, point: Point) -> Array:
+    """The variables that are fixed, or press against a bound. A zero column presses on nothing."""
+    if box is None:
+        return jnp.zeros_like(point.x, bool)
+    presses = box.binds(point.x, point.cosines) & (point.norms != 0)
+    return presses | (box.lower == box.upper)  # type: ignore[no-any-return]
 
 
 class Region(NamedTuple):
@@ -77,8 +100,11 @@ class Step(NamedTuple):
 class LinearModel(Protocol):
     """`Direct` or `Iterative`."""
 
-    def evaluate(self, x: Array, *, rarely: bool = False) -> Point:
-        """The model at `x`. What runs `rarely` should be quick to compile, rather than to run."""
+    def blank(self, x: Array) -> Any:
+        """What stands for a point's `triangle` before the first reading."""
+
+    def at(self, x: Array, reading: Any, *, hot: bool = False) -> Point:
+        """The model at `x`. Unless it is in a `hot` loop, it should be quick to compile."""
 
     def propose(self, point: Point, region: Region, rounding: Array) -> tuple[Newton, Step]:
         """The best step within the region and the bounds."""
@@ -91,6 +117,15 @@ class LinearModel(Protocol):
 
     def rank(self, point: Point, least: float) -> Array:
         """How many columns are further than `least` from the span of others, as far as is known."""
+
+    def size(self, point: Point) -> Array:
+        """The norm of J x, which is about that of the model behind the residuals."""
+
+    def newton_without(self, point: Point, held: Array) -> Newton | None:
+        """The Gauss-Newton step of the other variables, if that is cheap to find."""
+
+    def slopes_without(self, point: Point, held: Array) -> Array:
+        """The signs of the cost's slopes in the `held` variables, after that step."""
 
 
 def sound_pivot(eps: float) -> float:

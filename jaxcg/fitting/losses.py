@@ -1,4 +1,4 @@
-"""SciPy's robust losses, as a change of residuals.
+"""SciPy's robust losses and the Poisson likelihood, as changes of residuals.
 
 The cost is ``f_scale**2 / 2 * sum(rho(z))`` with ``z = (r / f_scale)**2``. That is half the sum of
 squares of ``r * sqrt(rho(z) / z)``, so the iteration needs to know nothing of losses.
@@ -10,28 +10,43 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-_RHO: dict[str, Callable[[Array], Array]] = {
-    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),
-    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.maximum(z, 1)) - 1),
-    "cauchy": jnp.log1p,
-    "arctan": jnp.arctan,
+# Each rho(z) and its slope, for either NumPy or `jax.numpy`.
+_RHO: dict[str, Callable[[Any, Any], Any]] = {
+    "soft_l1": lambda z, xp: 2 * z / (xp.sqrt(1 + z) + 1),
+    "huber": lambda z, xp: xp.where(z <= 1, z, 2 * xp.sqrt(xp.maximum(z, 1)) - 1),
+    "cauchy": lambda z, xp: xp.log1p(z),
+    "arctan": lambda z, xp: xp.arctan(z),
+}
+_SLOPE: dict[str, Callable[[Any, Any], Any]] = {
+    "soft_l1": lambda z, xp: 1 / xp.sqrt(1 + z),
+    "huber": lambda z, xp: 1 / xp.sqrt(xp.maximum(z, 1)),
+    "cauchy": lambda z, xp: 1 / (1 + z),
+    "arctan": lambda z, xp: 1 / (1 + z * z),
 }
 NAMES = ("linear", *_RHO)
+# Where mean and count differ by less than this share of their sum, the terms of the deviance
+# cancel, and this many of a series give all the digits of float64.
+NEAR, SERIES = 0.1, 8
+# The root of an empty bin's term has no slope at a mean of 0, so the solver sees the term raised by
+# this much. That moves no minimum.
+LIFT = 1.0
 
 
-def check(loss: str) -> str:
-    """`loss`, if it is known."""
-    if not (isinstance(loss, str) and loss in NAMES):
-        raise ValueError(f"loss must be one of {', '.join(map(repr, NAMES))}, not {loss!r}.")
+def check(loss: str, *others: str) -> str:
+    """`loss`, if it is known, or among `others`."""
+    names = (*NAMES, *others)
+    if not (isinstance(loss, str) and loss in names):
+        raise ValueError(f"loss must be one of {', '.join(map(repr, names))}, not {loss!r}.")
     return loss
 
 
-def check_scale(f_scale: Any) -> Array:
+def check_scale(f_scale: Any) -> Any:
     """`f_scale` as an array, so that a new value compiles nothing."""
-    scale = jnp.asarray(f_scale, float)
     is_known = not isinstance(f_scale, jax.core.Tracer)
+    scale = (np if is_known else jnp).asarray(f_scale, float)
     if scale.ndim or (is_known and not 0 < float(f_scale) < math.inf):
         raise ValueError(f"f_scale must be one positive number, not {f_scale!r}.")
     return scale
@@ -41,17 +56,39 @@ def soften(loss: str, residuals: Array, f_scale: Array) -> Array:
     """The residuals whose plain cost is the robust cost of `residuals`."""
     if loss == "linear":
         return residuals
-    z = _squared(residuals / f_scale.astype(jnp.real(residuals).dtype))
+    z = _squared(residuals / jnp.asarray(f_scale, jnp.real(residuals).dtype))
     tiny = z < jnp.finfo(z.dtype).eps  # where rho(z) / z rounds to 1, or is 0 / 0
     z = jnp.where(tiny, 1, z)
-    return residuals * jnp.where(tiny, 1, jnp.sqrt(_RHO[loss](z) / z))
+    return residuals * jnp.where(tiny, 1, jnp.sqrt(_RHO[loss](z, jnp) / z))
 
 
 def curvature(loss: str, residuals: Array, f_scale: Array) -> Array:
     """The cost's second derivative in each residual, or 0 where that is negative."""
-    z = _squared(residuals / f_scale.astype(residuals.dtype))
-    first, second = jax.jvp(jax.grad(lambda z: jnp.sum(_RHO[loss](z))), (z,), (jnp.ones_like(z),))
+    z = _squared(residuals / jnp.asarray(f_scale, residuals.dtype))
+    first, second = jax.jvp(lambda z: _SLOPE[loss](z, jnp), (z,), (jnp.ones_like(z),))
     return jnp.maximum(first + 2 * z * second, 0)
+
+
+def reweighted(loss: str, residuals: Any, f_scale: Any, xp: Any) -> tuple[Any, Any]:
+    """The terms of twice a robust cost, and the weights of the squares that have its slope."""
+    z = (residuals / f_scale) ** 2
+    return f_scale**2 * _RHO[loss](z, xp), _SLOPE[loss](z, xp)
+
+
+def deviance_residuals(mean: Any, counts: Any, xp: Any, lift: float = 0) -> Any:
+    """The signed roots of ``2 (mean - counts - counts log(mean / counts))``.
+
+    They are NaN for a mean below 0. The term of an empty bin is raised by `lift`.
+    """
+    empty = counts == 0
+    y, mu = xp.where(empty, 1, counts), xp.where(empty, 1, mean)
+    v = (mu - y) / (mu + y)
+    is_near = xp.abs(v) < NEAR
+    series = sum(v ** (2 * k + 1) / (2 * k + 3) for k in range(SERIES))
+    near = v * xp.sqrt(2 * (mu + y) - 4 * y * series)
+    far = xp.sign(v) * xp.sqrt(xp.where(is_near, 1, 2 * (mu - y - y * xp.log(mu / y))))
+    alone = xp.sqrt(xp.where(empty, 2 * mean + lift, 1))
+    return xp.where(mean < 0, math.nan, xp.where(empty, alone, xp.where(is_near, near, far)))
 
 
 def _squared(a: Array) -> Array:

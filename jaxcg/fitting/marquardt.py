@@ -1,24 +1,29 @@
 """The Levenberg-Marquardt iteration, as a trust-region method."""
 
+import dataclasses
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg import tree
 from jaxcg.core.box import Box
-from jaxcg.core.loop import Stage
+from jaxcg.core.space import Space
 from jaxcg.core.status import RUNNING, Status
-from jaxcg.core.stopping import Limits
-from jaxcg.fitting import verdict
+from jaxcg.core.stopping import Limits, first_of
+from jaxcg.driver.contract import Progress, Read, Solver, Stage
+from jaxcg.fitting import covariance, verdict
+from jaxcg.fitting.covariance import Spread
+from jaxcg.fitting.direct import Direct
 from jaxcg.fitting.factor import norm
-from jaxcg.fitting.linear_model import LinearModel, Newton, Point, Region, Step
-from jaxcg.fitting.residuals import Residuals
+from jaxcg.fitting.linear_model import LinearModel, Newton, Point, Region, Step, Traits
+from jaxcg.fitting.verdict import Findings, Review
 
-# The statuses of a solve that has stopped and awaits its verdict, and of one that awaits a step.
-UNDER_REVIEW, HEMMED_IN = -2, -3
+# A running solve awaits the reading at a trial, or else a step, a review, the reading at a probe,
+# or a second one at a trial whose quick derivative was not finite.
+HEMMED_IN, IN_DOUBT, PROBING, SPOILT = -2, -3, -4, -5
 
 # By the ratio of the actual decrease to the predicted one, a trial is taken, and the region shrinks
 # or grows. These are the usual thresholds.
@@ -28,6 +33,9 @@ EXACT, FAST_GROWTH = 0.02, 8
 # A trial is refused if it throws a variable so far that its effect falls to this share. Beyond lies
 # a plateau, as when a rate makes an exponential vanish.
 FADING = 0.1
+# The region remembers a column's norm up to this many times its present one. Else a fall of the
+# cost by many orders of magnitude would leave the steps no room.
+REMEMBERED = 1e8
 # No radius is larger, so that its square fits in float32.
 WIDEST = 1e15
 # Summing the squares leaves this many rounding errors in a ratio of two costs.
@@ -53,49 +61,130 @@ class State(NamedTuple):
 
     point: Point
     newton: Newton
-    step: Step
+    step: Step  # its x is where to read next
     region: Region
     records: Records
+    findings: Findings
     status: Array
     nit: Array
     nfev: Array
 
 
-class Marquardt(NamedTuple):
-    """One solve. It lives only while it is being traced."""
+class Slack(NamedTuple):
+    """SciPy's tolerances, which let a solve end before the dtype's digits are used up."""
 
-    residuals: Residuals
+    ftol: Any  # on the share of the cost that a step could remove
+    xtol: Any  # on that step, as a share of each variable
+
+
+class Found(NamedTuple):
+    """The end of a solve, with x as one vector. The fields are those of `LeastSquaresResult`."""
+
+    x: Any
+    cost: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    active: Any
+    grad: Any
+    grad_norm: Array
+    level: Array  # the norm of the residuals, whose square may be out of range
+    norms: Array  # of the Jacobian's columns
+    spread: tuple[Spread, Array] | None  # from `covariance.of_fit`
+
+    def unpacked(self, space: Space) -> "Found":
+        """With the user's structure."""
+        return self._replace(
+            x=space.unpack(self.x),
+            active=None if self.active is None else space.unpack_flags(self.active),
+            grad=space.unpack(self.grad, conjugate=True),
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Marquardt(Solver):
+    """One solve. Its reading is its `model`'s. It lives only while it is being traced."""
+
     model: LinearModel
+    traits: Traits
     x0: Array
-    box: Box | None
     limits: Limits
+    slack: Slack | None = None
+    with_spread: bool = False
+    quick_read: Read | None = None  # for the inner loop: its derivative may be NaN at a limit
+
+    @property
+    def box(self) -> Box | None:
+        return self.limits.bounds  # type: ignore[no-any-return]
 
     def begin(self) -> State:
         """The state whose first trial is the start."""
-        point = tree.zeros_like(jax.eval_shape(partial(self.model.evaluate, rarely=True), self.x0))
         x, status = self.x0, jnp.int32(RUNNING)
         if self.box is not None:
             valid = self.box.is_valid()
             x = jnp.where(valid, self.box.clip(x), x)
             status = jnp.where(valid, status, int(Status.INVALID_BOUNDS))
-        zero, none, no = point.level, jnp.int32(0), jnp.asarray(False)
+        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        none, no = jnp.int32(0), jnp.asarray(False)
         return State(
-            point._replace(x=x, level=zero + jnp.nan),
-            Newton(point.x, zero, zero, jnp.zeros_like(x, bool), no),
+            Point(x, zero + jnp.nan, zeros, zeros, zero, self.model.blank(x)),
+            Newton(zeros, zero, zero, jnp.zeros_like(x, bool), no),
             Step(x, zero, zero, no),
-            Region(point.norms, zero, zero),
-            Records(zero + jnp.inf, zero + 1, none, jnp.abs(x)),
+            Region(zeros, zero, zero),
+            _no_records(x),
+            Findings.blank(x),
             status,
             none,
             none,
         )
 
-    def stages(self) -> tuple[Stage, ...]:
-        """The review of a doubtful ending, the search for a damped step, and the evaluation."""
-        work = {UNDER_REVIEW: self._review, HEMMED_IN: self._propose, RUNNING: self._evaluate}
-        if self.limits.gtol is not None:
-            del work[UNDER_REVIEW]
-        return tuple(Stage(partial(_has, status), advance) for status, advance in work.items())
+    def is_running(self, state: State) -> Array:
+        return state.status < 0
+
+    def ask(self, state: State) -> Array:
+        return state.step.x
+
+    def tell(self, state: State, reading: Any) -> State:
+        state = self._take(state, reading)
+        state = tree.when(state.status == HEMMED_IN, self._propose, state)
+        return self._inquire(state)
+
+    def stages(self, read: Read) -> Sequence[Stage]:
+        """What is rare, the search for a damped step, and the trial."""
+
+        def rare(state: State) -> State:
+            state = self._inquire(state)
+            return tree.when(
+                state.status <= PROBING, lambda s: self._take(s, read(s.step.x)), state
+            )
+
+        def trial(state: State) -> State:
+            reading = (self.quick_read or read)(state.step.x)
+            there = self.model.at(state.step.x, reading, hot=True)
+            after = self._hurry(self._judge(state, there))
+            if self.quick_read is None:
+                return after
+            spoilt = ~there.is_finite & jnp.isfinite(jnp.sum(jnp.abs(reading[0])))
+            return tree.where(spoilt, state._replace(status=jnp.int32(SPOILT)), after)
+
+        return (
+            Stage(lambda state: state.status <= IN_DOUBT, rare),
+            Stage(partial(_has, HEMMED_IN), self._propose),
+            Stage(partial(_has, RUNNING), trial),
+        )
+
+    def progress(self, state: State) -> Progress:
+        return Progress(state.nit, state.point.cost, self.grad_norm(state.point))
+
+    def finish(self, state: State) -> Found:
+        point, spread = state.point, None
+        if self.with_spread:
+            spread = covariance.of_fit(Direct(self.traits, self.box), point)
+        return Found(
+            point.x, point.cost, state.status, state.nit, state.nfev,
+            self.box and self.box.active(point.x),
+            point.gradient, self.grad_norm(point), point.level, point.norms, spread,
+        )  # fmt: skip
 
     def grad_norm(self, point: Point) -> Array:
         """The norm of the gradient, projected on the bounds."""
@@ -103,14 +192,20 @@ class Marquardt(NamedTuple):
             return norm(point.gradient)
         return norm(self.box.projected(point.x, point.gradient))
 
-    def _evaluate(self, state: State) -> State:
+    def _take(self, state: State, reading: Any) -> State:
+        there = self.model.at(state.step.x, reading)
+        if self.limits.gtol is not None:  # which leaves nothing in doubt
+            return self._judge(state, there)
+        return lax.cond(state.status == PROBING, self._probe, self._judge, state, there)  # type: ignore[no-any-return]
+
+    def _judge(self, state: State, trial: Point) -> State:
         """Take or refuse the trial, and resize the region."""
         first = state.nfev == 0
-        trial = self.model.evaluate(state.step.x)
         ratio, quiet = self._ratio(state, trial)
         taken = first | (ratio > TAKEN)
         point = tree.where(taken, trial, state.point)
-        scale = jnp.maximum(state.region.scale, point.norms)
+        most = jnp.where(point.norms > 0, REMEMBERED * point.norms, jnp.inf)
+        scale = jnp.clip(state.region.scale, point.norms, most)
         radius = jnp.where(
             first,
             jnp.maximum(point.extent, 1),
@@ -119,24 +214,29 @@ class Marquardt(NamedTuple):
         region = Region(scale, jnp.fmin(radius, WIDEST), jnp.where(first, 1, jnp.abs(ratio - 1)))
         growing = state.step.damped & (ratio > GOOD)
         idle = state.records.idle + jnp.where(quiet & ~growing, jnp.int32(QUIET_WEIGHT), 1)
-        state = state._replace(
+        return state._replace(
             point=point,
             region=region,
             records=state.records._replace(idle=idle),
             status=jnp.full_like(state.status, HEMMED_IN),
-            nit=state.nit + (taken & ~first),
+            nit=state.nit + (taken & ~first).astype(jnp.int32),
             nfev=state.nfev + 1,
         )
-        shortcut = self.model.shortcut(point, region)
+
+    def _hurry(self, state: State) -> State:
+        """`_propose`, if the model has a short way to the step."""
+        shortcut = self.model.shortcut(state.point, state.region)
         if shortcut is None:
             return state
         newton, step, hemmed_in = shortcut
         after = self._conclude(state._replace(newton=newton, step=step))
         waiting = after._replace(records=state.records, status=state.status)
-        return tree.where(hemmed_in & point.is_finite, waiting, after)
+        return tree.where(hemmed_in & state.point.is_finite, waiting, after)
 
     def _propose(self, state: State) -> State:
-        newton, step = self.model.propose(state.point, state.region, self._rounding(state.point))
+        newton, step = self.model.propose(
+            state.point, state.region, self.traits.rounding(state.point)
+        )
         return self._conclude(state._replace(newton=newton, step=step))
 
     def _conclude(self, state: State) -> State:
@@ -144,15 +244,12 @@ class Marquardt(NamedTuple):
         state = state._replace(records=self._records(state))
         return state._replace(status=self._status(state))
 
-    def _rounding(self, point: Point) -> Array:
-        return point.rounding(self.residuals.eps, self.residuals.magnitude)
-
     def _ratio(self, state: State, trial: Point) -> tuple[Array, Array]:
         """The actual decrease over the predicted one, and whether both are lost in rounding."""
         point, predicted = state.point, state.step.predicted
         relative = trial.level / point.level
         actual = (1 - relative) * (1 + relative)
-        noise = SUM_ERRORS * self.residuals.eps + jnp.minimum(self._rounding(point), 1)
+        noise = SUM_ERRORS * self.traits.eps + jnp.minimum(self.traits.rounding(point), 1)
         quiet = (predicted <= noise) & (jnp.abs(actual) <= noise)
         # The slopes at both ends still measure a decrease that the values cannot.
         slopes = point.cosines * point.norms + relative * trial.cosines * trial.norms
@@ -163,14 +260,14 @@ class Marquardt(NamedTuple):
         return jnp.where(trial.is_finite & (predicted > 0) & ~fades, ratio, -jnp.inf), quiet
 
     def _records(self, state: State) -> Records:
-        point, newton, step, _, old, *_ = state
-        eps, reach = self.residuals.eps, jnp.maximum(old.reach, jnp.abs(point.x))
+        point, newton, step, old = state.point, state.newton, state.step, state.records
+        eps, reach = self.traits.eps, jnp.maximum(old.reach, jnp.abs(point.x))
         lower = point.level < old.level * (1 - SUM_ERRORS * eps)
         nearer = newton.gain < GAIN_RECORD * old.gain
         # On the way to a root at 0 every step sets a record, until the numbers underflow.
         vanishing = jnp.all(jnp.abs(step.x - point.x) <= eps * (jnp.abs(point.x) + eps * reach))
         vanishing &= ~step.damped
-        idle = old.idle + vanishing * jnp.int32(QUIET_WEIGHT)
+        idle = old.idle + jnp.where(vanishing, jnp.int32(QUIET_WEIGHT), 0)
         return Records(
             level=jnp.where(lower, point.level, old.level),
             gain=jnp.where(lower | nearer, newton.gain, old.gain),
@@ -182,38 +279,79 @@ class Marquardt(NamedTuple):
         point, newton, limits = state.point, state.newton, self.limits
         stuck = (state.records.idle >= PATIENCE) | jnp.all(state.step.x == point.x)
         if limits.gtol is None:
-            rounding = self._rounding(point)
+            rounding = self.traits.rounding(point)
             stuck |= self.model.is_done(point, newton, rounding)
-            clear = verdict.is_clear(newton, rounding, self.residuals.eps)
-            converged, otherwise = (point.level == 0) | (stuck & clear), UNDER_REVIEW
+            clear = verdict.is_clear(newton, rounding, self.traits.eps)
+            clear &= ~jnp.any(verdict.collapsed(point, state.region.scale, self.traits.eps))
+            converged, otherwise = (point.level == 0) | (stuck & clear), IN_DOUBT
         else:
             converged, otherwise = self.grad_norm(point) <= limits.gtol, Status.STALLED
-        endings = [
+        if self.slack is not None:
+            small = jnp.all(jnp.abs(newton.step) <= self.slack.xtol * jnp.abs(point.x))
+            enough = (small & (self.slack.xtol > 0)) | (newton.gain < self.slack.ftol)
+            converged |= enough & verdict.is_regular(newton, self.traits.eps)
+        return first_of(
             (~point.is_finite, Status.NON_FINITE_START),
             (converged, Status.CONVERGED),
             (point.cost <= limits.ftarget, Status.TARGET_REACHED),
-            (stuck, otherwise),
+            (stuck, jnp.int32(otherwise)),
             (state.nit >= limits.maxiter, Status.MAX_ITERATIONS),
             (state.nfev >= limits.maxfev, Status.MAX_EVALUATIONS),
-        ]
-        status = jnp.full_like(state.status, RUNNING)
-        for holds, ending in reversed(endings):
-            status = jnp.where(holds, int(ending), status)
-        return status
-
-    def _review(self, state: State) -> State:
-        case = verdict.Case(
-            self.residuals,
-            self.model,
-            self.box,
-            state.point,
-            state.newton,
-            state.region.scale,
-            state.records.reach,
-            self.x0,
+            otherwise=jnp.full_like(state.status, RUNNING),
         )
-        status, spent = verdict.review(case, self.limits.maxfev - state.nfev)
-        return state._replace(status=status, nfev=state.nfev + spent)
+
+    def _review(self, state: State) -> Review:
+        x0 = self.x0 if self.box is None else self.box.clip(self.x0)
+        memory = state.region.scale, state.records.reach, x0
+        return Review(self.model, self.traits, self.box, state.point, state.newton, *memory)
+
+    def _doubt(self, state: State) -> State:
+        point = state.point
+        if point.triangle is None:  # CG may have stopped at the region's edge
+            zero = jnp.zeros_like(point.level)
+            everywhere = Region(point.norms, zero + jnp.inf, zero)
+            newton, _ = self.model.propose(point, everywhere, self.traits.rounding(point))
+            state = state._replace(newton=newton)
+        return self._with_findings(state, self._review(state).begin())
+
+    def _inquire(self, state: State) -> State:
+        """`state`, with the next probe as its point to read, if it is in doubt."""
+
+        def aim(state: State) -> State:
+            x = self._review(state).ask(state.findings)
+            return state._replace(step=state.step._replace(x=x))
+
+        if self.limits.gtol is not None:
+            return state
+        state = tree.when(state.status == IN_DOUBT, self._doubt, state)
+        return tree.when(state.status == PROBING, aim, state)
+
+    def _probe(self, state: State, there: Point) -> State:
+        """Take in a probe. If it is lower, the solve starts afresh there."""
+        review, state = self._review(state), state._replace(nfev=state.nfev + 1)
+        afresh = state._replace(
+            point=there,
+            region=Region(there.norms, jnp.clip(there.extent, 1, WIDEST), 1 + 0 * there.level),
+            records=_no_records(there.x),
+            status=jnp.full_like(state.status, HEMMED_IN),
+            nit=state.nit + 1,
+        )
+        reviewed = self._with_findings(state, review.tell(state.findings, there))
+        return tree.where(review.is_better(there), afresh, reviewed)
+
+    def _with_findings(self, state: State, findings: Findings) -> State:
+        status = first_of(
+            (findings.proven, Status.CONVERGED),
+            (findings.is_over, Status.STALLED),
+            (state.nfev >= self.limits.maxfev, Status.MAX_EVALUATIONS),
+            otherwise=jnp.full_like(state.status, PROBING),
+        )
+        return state._replace(findings=findings, status=status)
+
+
+def _no_records(x: Array) -> Records:
+    zero = jnp.zeros((), x.dtype)
+    return Records(zero + jnp.inf, zero + 1, jnp.int32(0), jnp.abs(x))
 
 
 def _has(status: int, state: State) -> Array:

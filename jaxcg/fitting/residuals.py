@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.backend import cost
+from jaxcg.backend import absorbing, cost
 from jaxcg.core.space import Space
 
 Product = Callable[[Array], Array]
@@ -26,13 +26,10 @@ class Residuals:
     x: jax.ShapeDtypeStruct
     count: int
     eps: float  # the rounding unit of the narrowest variable or residual
-    magnitude: Array  # the norm of the constants in the residuals, as far as it is known
     forward: bool  # whether JAX can differentiate it in forward mode
 
     @classmethod
-    def of(
-        cls, fun: Callable[[Any], Any], space: Space, x: Array, magnitude: Any = 0
-    ) -> "Residuals":
+    def of(cls, fun: Callable[[Any], Any], space: Space, x: Array) -> "Residuals":
         """For a function of the user's variables that returns any pytree of numbers."""
         epsilons = [space.eps]
 
@@ -51,7 +48,6 @@ class Residuals:
             jax.ShapeDtypeStruct(x.shape, x.dtype),
             traced.out_avals[0].size,
             max(epsilons),
-            jnp.asarray(magnitude, x.dtype),
             "custom_vjp_call" not in names,
         )
 
@@ -60,12 +56,12 @@ class Residuals:
         """The number of variables."""
         return self.x.size
 
-    def jacobian(self, x: Array) -> tuple[Array, Array]:
-        """The residuals, and the columns of their Jacobian."""
+    def jacobian(self, x: Array, *, quick: bool = False) -> tuple[Array, Array]:
+        """The residuals, and their Jacobian's columns. `quick` ones are without `absorbing`."""
         basis = jnp.eye(self.size, dtype=x.dtype)
         if self.forward:
-            along = functools.partial(jax.jvp, self.function, (x,))
-            r, columns = jax.vmap(lambda v: along((v,)), out_axes=(None, 0))(basis)
+            along = (lambda x, v: jax.jvp(self.function, (x,), (v,))) if quick else self._along
+            r, columns = jax.vmap(along, (None, 0), (None, 0))(x, basis)
             return r, columns
         r, forward, backward = self.products(x)
         if self._transposes and self.size < self.count:
@@ -75,6 +71,10 @@ class Residuals:
             return backward((jnp.arange(self.count) == index).astype(x.dtype))
 
         return r, lax.map(row, jnp.arange(self.count), batch_size=ROWS_AT_ONCE).T
+
+    @functools.cached_property
+    def _along(self) -> Any:
+        return jax.jit(functools.partial(absorbing.jvp, self.function))
 
     def products(self, x: Array) -> tuple[Array, Product, Product]:
         """The residuals, and the functions that multiply by their Jacobian and its transpose."""
@@ -115,18 +115,13 @@ class Residuals:
         return jax.value_and_grad(lambda u: jnp.sum(self.function(u) ** 2) / 2)(x)
 
 
-def flat_space(x: Any) -> Space:
-    """The space in which `x`, however large, is one vector."""
-    return dataclasses.replace(Space.of(x), joined=True)
-
-
-def as_arrays(returned: Any) -> list[Array]:
+def as_arrays(returned: Any, library: Any = jnp) -> list[Array]:
     """The leaves of what a residual function returned, as arrays of floats."""
     try:
-        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(returned)]
+        leaves = [library.asarray(leaf) for leaf in jax.tree.leaves(returned)]
     except (TypeError, ValueError):
         leaves = []
-    if not any(leaf.size for leaf in leaves):
+    if not any(leaf.size for leaf in leaves) or any(a.dtype.kind in "OSU" for a in leaves):
         raise TypeError(
             "residuals must return an array, or a pytree of arrays, with at least one entry, but "
             f"returned {returned!r}."

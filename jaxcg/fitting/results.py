@@ -1,17 +1,21 @@
 """What the fitters return, and how it prints."""
 
 import dataclasses
+import functools
 import math
-import textwrap
-from collections.abc import Iterator, Sequence
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxcg.core import printing
+from jaxcg.core.outcome import STATIC, Outcome
 from jaxcg.core.status import MESSAGES, Status
+from jaxcg.fitting.band import Band, of_model, quantile
+from jaxcg.fitting.data import library_of
 
 _MESSAGES = MESSAGES | {
     Status.CONVERGED: "Converged: the cost is at a minimum.",
@@ -27,55 +31,57 @@ _MESSAGES = MESSAGES | {
         "and start inside the model's domain."
     ),
 }
+_NUMB = (
+    "Stalled where the cost does not respond to any parameter: on a plateau, at a maximum or at a "
+    "saddle. Check that the model uses its parameters, and start where it reaches the data."
+)
 # A value is printed to this many digits beyond the first of its standard error.
 SHOWN_DIGITS = 2
+# The report lists correlations of at least this size, as lmfit does, but at most this many.
+CORRELATED, MOST_PAIRS = 0.1, 6
 
 
 @dataclasses.dataclass(repr=False, eq=False)
-class _Outcome:
+class _Fit(Outcome):
+    _MESSAGES = _MESSAGES
+
     x: Any
     cost: Array
     status: Array
     nit: Array
     nfev: Array
     active: Any
+    _remark: str = dataclasses.field(default="", metadata=STATIC, kw_only=True)
+    _cause: str = dataclasses.field(default="", metadata=STATIC, kw_only=True)  # of a failure
 
-    @property
-    def success(self) -> Array:
-        """Whether the solve converged or reached ``ftarget``."""
-        return (self.status == int(Status.CONVERGED)) | (self.status == int(Status.TARGET_REACHED))
+    def _explain(self, status: int) -> str:
+        if status == Status.STALLED and self._is_numb():
+            return _NUMB
+        return f"{_MESSAGES[status]} {self._cause}".rstrip()
 
-    @property
-    def message(self) -> str:
-        """The status in words, with advice. For a batch, how many ended each way."""
-        if isinstance(self.status, jax.core.Tracer):
-            return "The status is not known until the compiled solve has run."
-        status = np.asarray(self.status)
-        if not status.ndim:
-            return _MESSAGES[int(status)]
-        counted = zip(*np.unique(status, return_counts=True), strict=True)
-        return "\n".join(f"{n} of {status.size}: {_MESSAGES[code]}" for code, n in counted)
+    def _is_numb(self) -> bool:
+        """Whether no variable has any effect at x."""
+        raise NotImplementedError
+
+    def _with_source(self, source: Any) -> Self:
+        """This result, with what its lazy fields come from. That is no part of the pytree."""
+        vars(self)["_source"] = source
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_source"}
 
     def _lines(self) -> list[str]:
-        show = printing.spread if np.ndim(self.status) else lambda a: f"{a.item():.10g}"
-        rows = {"cost": self.cost, "iterations": self.nit, "evaluations": self.nfev}
-        lines = [f"{label:<12} {show(np.asarray(a))}" for label, a in rows.items()]
-        return (
-            lines if np.ndim(self.status) else [f"{'x':<12} {printing.variables(self.x)}", *lines]
+        numbers = {"cost": self.cost, "iterations": self.nit, "evaluations": self.nfev}
+        rows = {label: printing.number(a) for label, a in numbers.items()}
+        return printing.table(
+            rows if np.ndim(self.status) else {"x": printing.variables(self.x)} | rows
         )
-
-    def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self)
-        if not (leaves and all(map(printing.is_readable, leaves))):
-            fields = (f"{f.name}={getattr(self, f.name)!r}" for f in dataclasses.fields(self))
-            return f"{type(self).__name__}({', '.join(fields)})"
-        message = [textwrap.fill(line, printing.WIDTH) for line in self.message.split("\n")]
-        return "\n".join([*message, *(f"  {line}".rstrip() for line in self._lines())])
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(repr=False, eq=False)
-class LeastSquaresResult(_Outcome):
+class LeastSquaresResult(_Fit):
     """What `least_squares` found. It is a pytree; in a batch every field has a leading axis.
 
     Attributes:
@@ -92,10 +98,52 @@ class LeastSquaresResult(_Outcome):
     grad: Any
     grad_norm: Array
 
+    @property
+    def fun(self) -> Array:
+        """The residuals at `x`, as one vector and before any loss. They are computed when asked."""
+        return self._look("fun")
+
+    @property
+    def jac(self) -> Array:
+        """Their Jacobian, with a row for each residual. It is computed when asked."""
+        return self._look("jac")
+
+    @property
+    def optimality(self) -> Array:
+        """SciPy's measure: the largest entry of the gradient that no bound holds back."""
+        grad, sides = jax.tree.leaves(self.grad), jax.tree.leaves(self.active)
+        xp, rank = self.cost.__array_namespace__(), np.ndim(self.status)
+        free = [xp.where(s * g < 0, 0, g) for g, s in zip(grad, sides, strict=False)] or grad
+        largest = [xp.max(xp.abs(g).reshape(*g.shape[:rank], -1), axis=-1) for g in free]
+        return functools.reduce(xp.maximum, largest)  # type: ignore[no-any-return]
+
+    @property
+    def active_mask(self) -> Any:
+        """SciPy's name for `active`, which here is zeros if there are no bounds."""
+        if self.active is not None:
+            return self.active
+        return jax.tree.map(lambda a: np.zeros(a.shape, np.int8), self.x)
+
+    @property
+    def njev(self) -> Array:
+        """Evaluations that also took the Jacobian, which is all of them."""
+        return self.nfev
+
+    def _look(self, name: str) -> Array:
+        if (look := vars(self).get("_source")) is None:
+            raise AttributeError(
+                f"Only the result of a single call has {name}, and it does not outlive jit, vmap "
+                "or a copy. Call your function at result.x."
+            )
+        return look(name)  # type: ignore[no-any-return]
+
+    def _is_numb(self) -> bool:
+        return not any(map(np.any, jax.device_get(jax.tree.leaves(self.grad))))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(repr=False, eq=False)
-class CurveFit(_Outcome):
+class CurveFit(_Fit):
     """What `curve_fit` found. It unpacks as ``popt, pcov``, and prints as a table.
 
     It is a pytree, with ``x``, ``cost``, ``status``, ``nit``, ``nfev`` and ``active`` as in a
@@ -106,9 +154,14 @@ class CurveFit(_Outcome):
         stderr: Their standard errors: infinite for one that is `undetermined`, and NaN for one on a
             bound, or if the fit failed.
         undetermined: Which parameters the data do not determine.
-        dof: The degrees of freedom: the points used, less the parameters that they determine.
+        dof: The degrees of freedom: the points used, less the parameters that they determine. With
+            `shared` parameters every row has those of the whole fit.
         names: The names of the model's parameters.
-        absolute_sigma: As it was passed.
+        absolute_sigma: As it was passed, or True for counts.
+        fixed: The names of the fixed parameters.
+        shared: The names of the shared ones.
+        loss: As it was passed.
+        searched: Whether the start came from a search.
     """
 
     pcov: Array
@@ -117,6 +170,66 @@ class CurveFit(_Outcome):
     dof: Array
     names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     absolute_sigma: bool = dataclasses.field(default=False, metadata={"static": True})
+    fixed: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC, kw_only=True)
+    shared: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC, kw_only=True)
+    loss: str = dataclasses.field(default="linear", metadata=STATIC, kw_only=True)
+    searched: bool = dataclasses.field(default=False, metadata=STATIC, kw_only=True)
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """The columns of `x` by name."""
+        return {name: self.x[..., k] for k, name in enumerate(self.names)}
+
+    @property
+    def correlation(self) -> Array:
+        """`pcov` over the products of the standard errors."""
+        with np.errstate(all="ignore"):
+            return self.pcov / self.stderr[..., None] / self.stderr[..., None, :]
+
+    @property
+    def residuals(self) -> Any:
+        """The data less the model, over sigma: NaN where a point is left out.
+
+        For counts they are the deviance residuals. They are computed when asked, from the model.
+        """
+        return self._fitting("residuals").residuals(self.x)
+
+    @property
+    def chisq(self) -> Any:
+        """The sum of the squared `residuals`, which for counts is the deviance."""
+        if self.loss in ("linear", "poisson"):
+            return 2 * self.cost
+        residuals = self._fitting("the chisq of a robust fit").residuals(self.x)
+        squares = abs(residuals.reshape(*self.cost.shape, -1)) ** 2
+        return library_of(squares).nansum(squares, -1)
+
+    @property
+    def reduced_chisq(self) -> Any:
+        """`chisq` for each degree of freedom. With `shared` parameters, that of the whole fit."""
+        chisq = self.chisq.sum() if self.shared else self.chisq
+        xp = library_of(chisq, self.dof)
+        return chisq / xp.where(self.dof > 0, self.dof.astype(chisq.dtype), math.nan)
+
+    def band(self, x: Any, level: float = 0.95, model: Callable[..., Any] | None = None) -> Band:
+        """The curve at `x`, and the limits that hold the true one with the probability `level`.
+
+        That is at each point by itself, and as far as the model is linear in its parameters. The
+        `model` is by default the fitted one, but may be any function of `x` and the parameters.
+        """
+        model = model or self._fitting("a band with no model given").model
+        fit = jax.device_get(self)
+        reach = quantile(level, None if fit.absolute_sigma else fit.dof)
+        held = np.zeros(fit.x.shape, bool) if fit.active is None else fit.active != 0
+        pcov = np.where(held[..., None] | held[..., None, :], 0, fit.pcov.astype(float))
+        return of_model(model, x, fit.x, np.where(np.isfinite(pcov), pcov, math.nan), reach)
+
+    def _fitting(self, wanted: str) -> Any:
+        if (source := vars(self).get("_source")) is None:
+            raise AttributeError(
+                f"For {wanted}, use what curve_fit itself returned, or fit again from x: "
+                "the model and the data do not outlive jit, vmap or a copy."
+            )
+        return source
 
     @property
     def popt(self) -> Array:
@@ -124,21 +237,38 @@ class CurveFit(_Outcome):
         return self.x
 
     def __iter__(self) -> Iterator[Array]:
-        return iter((self.x, self.pcov))
+        return iter(self._pair())
 
     def __getitem__(self, index: int | slice) -> Any:
-        return (self.x, self.pcov)[index]
+        return self._pair()[index]
+
+    def _pair(self) -> tuple[Array, Array]:
+        """Whoever unpacks a fit does not see its status, so a failure is a warning."""
+        if printing.is_readable(self.status) and not np.all(self.success):
+            from scipy.optimize import OptimizeWarning
+
+            warnings.warn(f"The fit failed. {self.message}", OptimizeWarning, stacklevel=3)
+        return self.x, self.pcov
+
+    def _is_numb(self) -> bool:
+        return bool(np.all(self.undetermined)) and not np.any(np.isfinite(self.stderr))
 
     def _lines(self) -> list[str]:
         x, stderr, undetermined = map(np.asarray, (self.x, self.stderr, self.undetermined))
         active = np.zeros(x.shape) if self.active is None else np.asarray(self.active)
+        fixed, shared = (np.isin(self.names, names) for names in (self.fixed, self.shared))
+        active = np.where(fixed, 0, active)
         flags = {
+            "fixed": fixed,
+            "shared": shared,
             "not determined by the data": undetermined,
             "on its lower bound": active < 0,
             "on its upper bound": active > 0,
         }
-        if x.ndim > 1:
-            return self._batch_lines(x, stderr, flags)
+        lines = (self._batch_lines if x.ndim > 1 else self._single_lines)(x, stderr, flags)
+        return [*lines, "The start was found by a search."] if self.searched else lines
+
+    def _single_lines(self, x: np.ndarray, stderr: np.ndarray, flags: dict[str, Any]) -> list[str]:
         rows = [("parameter", "value", "std. error", "")]
         for k, name in enumerate(self.names):
             note = ", ".join(text for text, flag in flags.items() if flag[k])
@@ -146,6 +276,8 @@ class CurveFit(_Outcome):
         lines = [
             *columns(rows),
             f"cost {float(self.cost):.6g}, {self.dof} degrees of freedom, {self.nfev} evaluations",
+            *self._quality(),
+            *self._correlations(),
         ]
         if self.dof <= 0 and not self.absolute_sigma:
             lines.append(
@@ -157,10 +289,25 @@ class CurveFit(_Outcome):
         good = np.asarray(self.success)
         rows = [("parameter", "median value", "median std. error", "")]
         for k, name in enumerate(self.names):
-            counts = {text: flag[..., k].sum() for text, flag in flags.items()}
-            note = ", ".join(f"{count} {text}" for text, count in counts.items() if count)
+            found = {text: flag[..., k] for text, flag in flags.items() if flag[..., k].any()}
+            note = ", ".join(f"{a.sum()} {text}" if a.ndim else text for text, a in found.items())
             rows.append((name, *with_error(*(_median(a[good][:, k]) for a in (x, stderr))), note))
-        return [*columns(rows), *super()._lines()]
+        return [*columns(rows), *(self._quality() if self.shared else []), *super()._lines()]
+
+    def _quality(self) -> list[str]:
+        """Twice a robust cost is no chi-square."""
+        name = {"linear": "chi-square", "poisson": "deviance"}.get(self.loss)
+        dof, chisq = np.asarray(self.dof).max(), 2 * np.asarray(self.cost, float).sum()
+        return [f"{name} {chisq:.6g}, reduced {chisq / dof:.4g}"] if name and dof > 0 else []
+
+    def _correlations(self) -> list[str]:
+        matrix = jax.device_get(self).correlation
+        pairs = [(i, j) for i, j in np.argwhere(np.abs(matrix) >= CORRELATED) if i < j]
+        pairs.sort(key=lambda pair: -abs(matrix[pair]))
+        return [
+            f"correlation of {self.names[i]} and {self.names[j]}: {matrix[i, j]:+.3f}"
+            for i, j in pairs[:MOST_PAIRS]
+        ]
 
 
 def _median(values: np.ndarray) -> float:

@@ -2,32 +2,33 @@
 
 import functools
 import os
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcg import tree
-from jaxcg.core.space import as_start
+from jaxcg.core.space import Space, as_start, on_host
 from jaxcg.core.stopping import Limits
-from jaxcg.fitting import losses
-from jaxcg.fitting.marquardt import State
-from jaxcg.fitting.problem import SOLVERS, Problem, prepare
+from jaxcg.fitting import keywords, losses, plain, rounding, sources, whole
+from jaxcg.fitting.marquardt import Found, Slack
 from jaxcg.fitting.residuals import as_arrays
 from jaxcg.fitting.results import LeastSquaresResult
-from jaxcg.inputs import call
+from jaxcg.fitting.sources import Program
+from jaxcg.fitting.whole import SOLVERS, is_direct
+from jaxcg.inputs import call, untraced
 from jaxcg.inputs.bounds import Bounds, check_bounds
-from jaxcg.inputs.options import Options
+from jaxcg.inputs.options import Options, check_limits
 from jaxcg.sweep import engine
 
 
 def least_squares(
-    residuals: Callable[..., Any],
-    x0: Any,
+    residuals: Callable[..., Any] | None = None,
+    x0: Any = None,
     args: Any = (),
-    *,
     bounds: Any = None,
+    *,
     loss: str = "linear",
     f_scale: Any = 1.0,
     solver: str = "auto",
@@ -41,15 +42,19 @@ def least_squares(
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    jac: Callable[..., Any] | str | None = None,
+    jit: bool | None = None,
+    **scipy: Any,
 ) -> LeastSquaresResult:
     """Minimise half the sum of squared residuals, by the Levenberg-Marquardt method.
 
-    The units of the variables and of the residuals do not matter. Like `minimize` it is one
-    compiled loop, works under `jax.jit` and `jax.vmap`, reports a numerical failure as a status,
+    The units of the variables and of the residuals do not matter. Like `minimize` it
+    works under `jax.jit` and `jax.vmap`, reports a numerical failure as a status,
     and has derivatives of ``x`` and ``cost`` with respect to `args` and closed-over values.
 
     Args:
-        residuals: ``residuals(x, *args)``, an array or a pytree of arrays, written with JAX.
+        residuals: ``residuals(x, *args)``, an array or a pytree of arrays. In a plain call it
+            need not be written with JAX.
         x0: The start: an array, a list of numbers, a scalar or a pytree, real or complex.
         args: Further arguments of `residuals`.
         bounds: A `Bounds`, or SciPy's ``(lower, upper)``.
@@ -65,6 +70,10 @@ def least_squares(
         multistart: The leading axis of `x0` runs over starts, and the result gets that axis too.
             `args_axes`, `lanes`, `mesh` and `checkpoint` then work as in `multistart`.
         progress: Show a progress bar on standard error.
+        jac: ``jac(x, *args)``, with a row for each residual. By default JAX's derivative or, if it
+            cannot trace `residuals`, finite differences.
+        jit: As for `minimize`. "cg" is always compiled whole.
+        **scipy: SciPy's other keywords, such as ``fun``, ``ftol``, ``xtol`` and ``max_nfev``.
 
     >>> import jax.numpy as jnp
     >>> import jaxcg
@@ -72,55 +81,136 @@ def least_squares(
     >>> bool(fit.success), fit.x.round(6).tolist()
     (True, [1.0, 1.0])
     """
+    residuals = keywords.either("least_squares", "residuals", residuals, "fun", scipy)
     if not callable(residuals):
         raise TypeError(f"residuals must be a function, not {type(residuals).__name__}.")
+    if x0 is None:
+        raise TypeError("least_squares() is missing its start, x0.")
+    named = scipy.pop("kwargs", None)
+    residuals = functools.partial(residuals, **named) if named else residuals
+    args, jac = keywords.args_and_jac(residuals, args, jac)
+    if (jac := keywords.check_jac(jac)) and named:
+        jac = functools.partial(jac, **named)
+    given = keywords.read("least_squares", scipy, maxfev)
+    solver = given.solver or solver
     if not (isinstance(solver, str) and solver in SOLVERS):
         raise ValueError(f"solver must be one of {', '.join(map(repr, SOLVERS))}, not {solver!r}.")
-    if losses.check(loss) != "linear":
-        residuals = functools.partial(_softened, residuals, loss, losses.check_scale(f_scale))
+    f_scale = None if losses.check(loss) == "linear" else losses.check_scale(f_scale)
+    thresholds = (gtol, ftarget, maxiter, given.maxfev)
+    problem = _Problem(residuals, jac, as_bounds(bounds), loss, f_scale, thresholds, solver, given)
     sweep = {"args_axes": args_axes, "lanes": lanes, "mesh": mesh, "checkpoint": checkpoint}
-    result: LeastSquaresResult = run(
-        _solve,
-        residuals,
-        as_start(x0),
-        args,
-        (gtol, ftarget, maxiter, maxfev),
-        (solver,),
-        bounds,
-        sweep | {"progress": progress},
-        many=multistart,
-        remedy="Pass multistart=True, with a leading axis of starts in x0",
-    )
+    result: LeastSquaresResult
+    if multistart:
+        result = engine.run(
+            _solve_whole, problem.softened, Options(), as_start(x0), args, thresholds,
+            *problem.settings, bounds=problem.bounds, progress=progress, narrow=True, **sweep,
+        )  # fmt: skip
+    else:
+        refuse_batch_options(sweep, "Pass multistart=True, with a leading axis of starts in x0")
+        result = _one(problem, as_start(x0), args, bool(progress), jit)
+    if isinstance(result.status, jax.Array):
+        rounding.warn_of(result, args=args)
+    if given.verbose:
+        print(result)
     return result
 
 
-def run(
-    driver: call.Driver,
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any,
-    thresholds: tuple[Any, ...],
-    settings: tuple[Hashable, ...],
-    bounds: Any,
-    sweep: dict[str, Any],
-    *,
-    many: bool,
-    remedy: str,
-) -> Any:
-    """Call ``driver(fun, options, x0, args, limits, lanes, *settings)``, once or for `many`."""
-    bounds = _as_bounds(bounds)
-    if many:
-        sweep = sweep | {"bounds": bounds, "narrow": True}
-        return engine.run(driver, fun, Options(), x0, args, thresholds, *settings, **sweep)
-    for name, value in sweep.items():
-        if value is not None and name != "progress":
+class _Problem(NamedTuple):
+    """The checked arguments of `least_squares`, but for the start and the data."""
+
+    residuals: Callable[..., Any]
+    jac: Callable[..., Any] | None
+    bounds: Any
+    loss: str
+    f_scale: Any
+    thresholds: tuple[Any, ...]
+    solver: str
+    scipy: keywords.Keywords
+
+    @property
+    def raw(self) -> Callable[..., Any]:
+        return keywords.with_jac(self.residuals, self.jac)
+
+    @property
+    def softened(self) -> Callable[..., Any]:
+        """The residuals whose plain cost is the robust one."""
+        raw = self.raw
+        if self.loss == "linear":
+            return raw
+        return lambda x, *args: _soften(self.loss, raw(x, *args), self.f_scale)
+
+    @property
+    def settings(self) -> tuple[Any, ...]:
+        return self.solver, *filter(None, [self.scipy.slack])
+
+
+def _one(
+    problem: _Problem, x0: Any, args: Any, progress: bool, jit: bool | None
+) -> LeastSquaresResult:
+    now = untraced.capture(problem.softened, Options(progress=progress), x0, args, jit)
+    if now is None:
+        return _in_python(problem, x0, args, progress)
+    limits = call.limits(*problem.thresholds)._replace(bounds=check_bounds(problem.bounds, x0))
+
+    def in_steps() -> tuple[LeastSquaresResult, int] | None:
+        start = on_host(x0)
+        space = Space.flat(start)
+        if jit is None and not plain.gains(space.size, 1):
+            return None
+        program = Program.of(now, space)
+        sizes = space.size, program.count
+        if not is_direct(problem.solver, *sizes) or (jit is None and not plain.gains(*sizes)):
+            return None
+        ending = plain.solve(
+            program.source(now.args), space, space.pack(start), limits,
+            slack=problem.scipy.slack, progress=progress, may_compile=jit is None,
+        )  # fmt: skip
+        return _report(ending.found, ending.fault), ending.steps
+
+    result: LeastSquaresResult = call.run(
+        _solve_whole, now, x0, limits, None, *problem.settings, jit=jit, in_steps=in_steps
+    )
+    raw = now if problem.loss == "linear" else call.capture(problem.raw, Options(), x0, args)
+    return result._with_source(functools.partial(_look, raw, result.x))
+
+
+def _look(now: call.Call, x: Any, name: str) -> Any:
+    space = Space.flat(x)
+    program, operands = Program.of(now, space), (space.pack(x), *jax.tree.leaves(now.args))
+    return program.values(*operands) if name == "fun" else program.reading(*operands)[:-1].T
+
+
+def _in_python(problem: _Problem, x0: Any, args: Any, progress: bool) -> LeastSquaresResult:
+    if problem.solver == "cg":
+        raise ValueError(
+            "JAX cannot trace the residuals, and solver='cg' needs its products with their "
+            "Jacobian. Write them with jax.numpy, or drop solver."
+        )
+    space, x = untraced.flatten(x0)
+    bounds = untraced.bounds(problem.bounds, space)
+    limits = check_limits(*problem.thresholds)._replace(bounds=bounds)
+    step = problem.scipy.step
+    raw, image = sources.in_python(problem.residuals, problem.jac, args, space, x, bounds, step)
+    source = raw
+    if problem.loss != "linear":
+        soften = functools.partial(_soften, problem.loss)
+        source = sources.through(raw, image, len(x), soften, (problem.f_scale,))
+    found, _, fault = plain.solve(
+        source, space, x, limits, slack=problem.scipy.slack, progress=progress
+    )
+    result, rows = _report(found, fault), raw.read(space.pack(found.x))
+    result._remark = untraced.remark(problem.jac is not None)
+    return result._with_source({"fun": rows[-1], "jac": rows[:-1].T}.get)
+
+
+def refuse_batch_options(options: dict[str, Any], remedy: str) -> None:
+    """Refuse any of these options that is given for a single fit."""
+    for name, value in options.items():
+        if value is not None:
             raise ValueError(f"{name} is for a batch of problems. {remedy}, or drop {name}.")
-    limits = call.limits(*thresholds)._replace(bounds=check_bounds(bounds, x0))
-    now = call.capture(fun, Options(progress=bool(sweep["progress"])), x0, args)
-    return call.compiled(driver, now.fun, now.options, None, *settings)(x0, now.args, limits)
 
 
-def _as_bounds(bounds: Any) -> Any:
+def as_bounds(bounds: Any) -> Any:
     """SciPy's fitters take ``(lower, upper)``, and not a pair for each variable."""
     if bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
         return bounds
@@ -133,20 +223,26 @@ def _as_bounds(bounds: Any) -> Any:
     return Bounds(*bounds)
 
 
-def _softened(residuals: Callable[..., Any], loss: str, f_scale: Any, x: Any, *args: Any) -> Any:
-    return [losses.soften(loss, leaf, f_scale) for leaf in as_arrays(residuals(x, *args))]
+def _soften(loss: str, returned: Any, f_scale: Any) -> Any:
+    return [losses.soften(loss, leaf, f_scale) for leaf in as_arrays(returned)]
 
 
-def _solve(
-    fun: Any, options: Options, x0: Any, args: Any, limits: Limits, lanes: Any, solver: str
-) -> Any:
+def _solve_whole(
+    fun: Any,
+    options: Options,
+    x0: Any,
+    args: Any,
+    limits: Limits,
+    lanes: Any,
+    solver: str,
+    slack: Slack | None = None,
+) -> LeastSquaresResult:
     with tree.mesh_of(x0):
-        problem = prepare(lambda x: fun(x, *args), x0, limits, solver, _report)
-        return problem.solve(lanes, options.progress)
+        settings = {"lanes": lanes, "progress": options.progress, "slack": slack}
+        return _report(whole.solve(lambda x: fun(x, *args), x0, limits, solver, **settings))
 
 
-def _report(problem: Problem, state: State) -> LeastSquaresResult:
-    gradient = problem.space.unpack(state.point.gradient, conjugate=True)
-    return LeastSquaresResult(
-        *problem.common(state), gradient, problem.iteration.grad_norm(state.point)
-    )
+def _report(found: Found, fault: tuple[int, int] | None = None) -> LeastSquaresResult:
+    fields = found.x, found.cost, found.status, found.nit, found.nfev, found.active
+    cause = fault and "The derivative of residual {} in x[{}] is not finite.".format(*fault)
+    return LeastSquaresResult(*fields, found.grad, found.grad_norm, _cause=cause or "")

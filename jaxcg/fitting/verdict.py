@@ -1,59 +1,63 @@
 """Whether a least-squares solve has ended at a minimum.
 
-The test is the share of the cost that a Gauss-Newton step would remove. No change of units alters
-it, and it stays large on a plateau, where the gradient is small. It is blind to a column that is
-zero or depends on others, and too wary where large residuals curve the cost: those get a review.
+It has if a Gauss-Newton step could remove no appreciable share of the cost. No change of units
+alters that share, and it stays large on a plateau, where the gradient is small. But it is blind to
+a column that is zero or depends on others, and too wary where large residuals curve the cost. Then
+one of the series in `probes` must show a minimum, and a probe that is lower restarts the solve.
 """
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcg import tree
+from jaxcg.core import precision
 from jaxcg.core.box import Box
-from jaxcg.core.status import Status
-from jaxcg.fitting import factor
-from jaxcg.fitting.factor import norm, reciprocal
-from jaxcg.fitting.linear_model import LinearModel, Newton, Point, Region, sound_pivot, weak_pivot
-from jaxcg.fitting.residuals import Residuals
+from jaxcg.fitting import probes
+from jaxcg.fitting.linear_model import (
+    ROUNDINGS,
+    LinearModel,
+    Newton,
+    Point,
+    Traits,
+    held_by,
+    sound_pivot,
+    weak_pivot,
+)
+from jaxcg.fitting.probes import Curvature, Site
 
 # Once steps have stopped paying, a gain of sqrt(eps) counts as none, but never one above this.
 MOST_GAIN = 1e-4
-# The residuals may be wrong by this many times the estimate of their rounding.
-ROUNDINGS = 4
-# A step of this many rounding errors in each variable counts as none. The model may round worse
-# than its Jacobian shows, as when it adds a large constant.
+# A step whose effect is this many rounding errors counts as none. The model may round worse than
+# its Jacobian shows, as when it adds a large constant.
 SETTLED = 1000
 # With nearly collinear columns, success needs the cost to be the least one to within this share.
 APPRECIABLE = 1e-3
-# Far and near values for variables that seem to have no effect. Their squares fit in float32.
-EXTREMES = (1e15, -1e15, 1e-15)
-# This many of those variables are also stretched alone, by this factor, as would widen a peak.
-STRETCHED, STRETCH = 4, 16
-# The Hessian costs 2 n evaluations, so only a problem of up to this many variables gets one.
-MOST_CURVED = 32
-# Its scaled pivots must exceed the error of its differences this many times.
-DEFINITE = 10
-
-
-class Case(NamedTuple):
-    """A solve that has stopped."""
-
-    residuals: Residuals
-    model: LinearModel
-    box: Box | None
-    point: Point
-    newton: Newton
-    scale: Array  # the largest norm that each column has had
-    reach: Array  # and the largest size of each variable
-    x0: Array
+# A column has collapsed if it is less than this share of what it was.
+COLLAPSED = 1e-4
+# A flat is a plateau if the cost can fall by this share from its far end: more than noise allows.
+FAR_FALL = 0.1
 
 
 def is_clear(newton: Newton, rounding: Array, eps: float) -> Array:
     """Whether a point is a minimum beyond doubt."""
-    regular = (newton.pivot > weak_pivot(eps)) & ~jnp.any(newton.dropped)
-    return regular & _is_spent(newton.gain, rounding, eps)
+    return is_regular(newton, eps) & _is_spent(newton.gain, rounding, eps)
+
+
+def collapsed(point: Point, scale: Array, eps: float) -> Array:
+    """The variables that have all but lost the effect they had, as when a height goes to zero.
+
+    Their columns may still point anywhere, so a small gain then proves nothing.
+    """
+    slight = point.norms * jnp.abs(point.x) <= precision.share(point.level, eps)
+    return slight & (point.norms > 0) & (point.norms < COLLAPSED * scale)
+
+
+def is_regular(newton: Newton, eps: float) -> Array:
+    """Whether the free columns are clearly independent."""
+    return (newton.pivot > weak_pivot(eps)) & ~jnp.any(newton.dropped)
 
 
 def _is_spent(gain: Array, rounding: Array, eps: float) -> Array:
@@ -61,114 +65,168 @@ def _is_spent(gain: Array, rounding: Array, eps: float) -> Array:
     return (gain <= min(math.sqrt(eps), MOST_GAIN)) | within_rounding
 
 
-def review(case: Case, budget: Array) -> tuple[Array, Array]:
-    """The status of a doubtful case, and the evaluations, within `budget`, that it took."""
-    residuals, model, _, point, newton, _, reach, _ = case
-    eps, n = residuals.eps, residuals.size
-    rounding = point.rounding(eps, residuals.magnitude)
-    everywhere = Region(point.norms, jnp.full_like(rounding, jnp.inf), jnp.zeros_like(rounding))
-    if point.triangle is None:  # CG may have stopped at the region's edge
-        newton, _ = model.propose(point, everywhere, rounding)
+class Series(NamedTuple):
+    """One thing for each series of probes, in the order in which they are made."""
 
-    stationary = _is_spent(newton.gain, rounding, eps)
-    stationary |= jnp.all(jnp.abs(newton.step) <= SETTLED * eps * reach)
-    excess = newton.gain + rounding**2 * min(n / residuals.count, 1)
-    stationary &= (newton.pivot > weak_pivot(eps)) | (excess <= APPRECIABLE)
-    vanished = point.level <= SETTLED * eps**2 * norm(point.norms * reach)
-    whole = ~jnp.any(newton.dropped) | (ROUNDINGS * rounding >= 1)
-    proven = vanished | (stationary & whole)
-
-    # A redundant parameter leaves a gap between pivots of rounding and sound ones. Powers of an
-    # uncentred x, which only look redundant, have pivots of every size.
-    dependent = jnp.any(newton.dropped & (point.norms > 0))
-    gap = ~dependent | ((newton.pivot > sound_pivot(eps)) & ~newton.dubious)
-    elsewhere = _elsewhere(case, newton.dropped)
-    nearby = _nearby(case, rounding) if n <= MOST_CURVED else elsewhere[:0]
-    by_rank = ~proven & stationary & gap
-    by_curvature = ~proven & (len(nearby) > 0)
-    first = jnp.where(by_rank, 0, jnp.int32(len(elsewhere)))
-    needed = by_rank * jnp.int32(len(elsewhere)) + by_curvature * jnp.int32(len(nearby))
-    spent = jnp.where(needed <= budget, needed, 0)
-    matter, gradients = _visit(case, jnp.concatenate([elsewhere, nearby]), first, first + spent)
-
-    proven |= by_rank & ~jnp.any(matter)
-    if len(nearby):
-        proven |= by_curvature & _is_bowl(case, rounding, nearby, gradients[len(elsewhere) :])
-    status = jnp.where(proven, jnp.int32(Status.CONVERGED), int(Status.STALLED))
-    return jnp.where(spent < needed, int(Status.MAX_EVALUATIONS), status), spent
+    zero: Array  # a root at 0 is approached for ever, so it is tried
+    far: Array  # a redundant parameter stays so anywhere
+    back: Array  # from a minimum at infinity, the cost rises all the way back to the start
+    near: Array  # at any other minimum the Hessian is positive definite
 
 
-def _visit(case: Case, points: Array, first: Array, last: Array) -> tuple[Array, Array]:
-    """Whether more variables matter at these points, and the gradients over twice the cost here."""
+class Findings(NamedTuple):
+    """The state of a review."""
 
-    def visit(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        there = case.model.evaluate(points[k], rarely=True)
-        rank = case.model.rank(there, weak_pivot(case.residuals.eps))
-        wakes = jnp.any((case.point.norms == 0) & (there.norms > 0))
-        matter = wakes | (there.is_finite & (rank > case.model.rank(case.point, 0)))
-        level = case.point.level
-        gradient = there.cosines * (there.norms / level) * (there.level / level)
-        return found[0].at[k].set(matter), found[1].at[k].set(gradient)
+    left: Series  # for each probe, whether it has yet to be made
+    proven: Array
+    has_risen: Array  # on the way back
+    curvature: Curvature
 
-    start = jnp.zeros_like(points[:, 0], bool), jnp.zeros_like(points)
-    return lax.fori_loop(first, last, visit, start)
+    @classmethod
+    def blank(cls, x: Array) -> "Findings":
+        counts = (1, probes.FAR, len(probes.BACK), probes.count_near(x))
+        no = jnp.asarray(False)
+        return cls(Series._make(jnp.zeros(k, bool) for k in counts), no, no, Curvature.blank(x))
 
-
-def _inside(case: Case, points: Array) -> Array:
-    if case.box is None:
-        return points
-    return jnp.clip(points, *(jnp.broadcast_to(bound, points.shape) for bound in case.box))
+    @property
+    def is_over(self) -> Array:
+        return self.proven | ~jnp.any(jnp.concatenate(self.left))
 
 
-def _elsewhere(case: Case, dropped: Array) -> Array:
-    """Points with other values for the `dropped` variables.
+class Review(NamedTuple):
+    """The review of a solve that has stopped in doubt: `begin`, then `ask` and `tell` in turn."""
 
-    If at one of them the Jacobian has a higher rank, or a column ceases to be zero, those variables
-    do matter, and the solve has ended on a plateau or a saddle.
-    """
-    x = case.point.x
-    together = [jnp.where(dropped, value, x) for value in (case.x0, *EXTREMES)]
-    order = jnp.cumsum(dropped[::-1])[::-1]
-    alone = [jnp.where(dropped & (order == k + 1), STRETCH * x, x) for k in range(STRETCHED)]
-    return _inside(case, jnp.stack(together + alone[: len(x)]))
+    model: LinearModel
+    traits: Traits
+    box: Box | None
+    point: Point
+    newton: Newton
+    scale: Array  # the largest norm that each column has had
+    reach: Array  # and the largest size of each variable
+    x0: Array
+
+    @property
+    def _site(self) -> Site:
+        point, traits = self.point, self.traits
+        free = ~held_by(self.box, point)
+        return Site(point, self.box, free, traits.rounding(point), traits.eps)
+
+    def begin(self) -> Findings:
+        """What is proven as it stands, and which probes could prove more."""
+        site, newton, eps = self._site, self.newton, self.traits.eps
+        point, rounding = site.point, site.rounding
+        effects = jnp.abs(newton.step) * point.norms / point.level
+        stationary = _is_spent(newton.gain, rounding, eps) | jnp.all(effects <= SETTLED * rounding)
+        excess = newton.gain + rounding**2 * self.traits.share(site.free)
+        stationary &= (newton.pivot > weak_pivot(eps)) | (excess <= APPRECIABLE)
+        lost = collapsed(point, self.scale, eps)
+        stationary &= ~jnp.any(lost)
+        proven = stationary & ~jnp.any(newton.dropped)
+        # Rounding that comes of terms which cancel is no excuse: they need not be so large.
+        proven |= point.level <= ROUNDINGS * eps * self.model.size(point)
+
+        # A redundant parameter leaves a gap between pivots of rounding and sound ones. Powers of an
+        # uncentred x, which only look redundant, have pivots of every size.
+        gap = ~self._is_dependent | ((newton.pivot > sound_pivot(eps)) & ~newton.dubious)
+        responds = jnp.any(point.norms > 0)
+        rest = self.model.newton_without(point, ~site.free | self._faded)
+        is_alone = (jnp.sum(self._faded) == 1) & jnp.any(self._faded & (point.x != self.x0))
+        runs_off = is_alone & (False if rest is None else is_clear(rest, rounding, eps))
+        left = Series(
+            jnp.any(self._vanished)[None],
+            probes.far_ones(self._suspects) & (stationary & gap & responds),
+            jnp.full(len(probes.BACK), runs_off),
+            probes.near_ones(site) & ((jnp.sum(lost) < 2) | jnp.all(site.free | ~lost)),
+        )
+        return Findings.blank(point.x)._replace(left=left, proven=proven)
+
+    def ask(self, findings: Findings) -> Array:
+        """The next probe."""
+        site, x = self._site, self.point.x
+        _, far, back, near = map(_first, findings.left)
+        points = Series(
+            jnp.where(self._vanished, 0, x),
+            probes.far(site, self._suspects, self.x0, far),
+            probes.back(x, self._faded, self.x0, back),
+            probes.near(site, self.scale, near),
+        )
+        return site.inside(jnp.select(_current(findings.left), points))
+
+    def tell(self, findings: Findings, there: Point) -> Findings:
+        """What is known after that probe."""
+        site, now = self._site, _current(findings.left)
+        left = Series._make(
+            todo & ~(is_now & (jnp.arange(len(todo)) == _first(todo)))
+            for todo, is_now in zip(findings.left, now, strict=True)
+        )
+        left = left._replace(
+            far=left.far & ~(matters := now.far & self._matters(there)),
+            back=left.back & ~(falls := now.back & ~self._rises(there)),
+        )
+        rise = there.level - self.point.level
+        has_risen = now.back & (rise > precision.share(self.point.level, site.eps))
+        has_risen |= findings.has_risen
+        measured = findings.curvature.add(site, self.scale, _first(findings.left.near), there)
+        curvature = tree.where(now.near, measured, findings.curvature)
+        gain = curvature.gain(site, self.scale)
+        proven = now.far & ~jnp.any(left.far) & ~matters
+        proven |= now.back & ~jnp.any(left.back) & ~falls & has_risen
+        proven |= now.near & ~jnp.any(left.near) & _is_spent(gain, 0 * gain, site.eps)
+        return Findings(left, proven, has_risen, curvature)
+
+    def is_better(self, there: Point) -> Array:
+        """Whether the solve should go on from a probe."""
+        return there.is_finite & (there.level < (1 - APPRECIABLE) * self.point.level)
+
+    @property
+    def _vanished(self) -> Array:
+        x = self.point.x
+        return (x != 0) & (jnp.abs(x) <= math.sqrt(self.traits.eps) * self.reach)
+
+    @property
+    def _is_dependent(self) -> Array:
+        return jnp.any(self.newton.dropped & (self.point.norms > 0))
+
+    @property
+    def _suspects(self) -> Array:
+        """The variables to move far. Any of them may be what makes some columns depend."""
+        knows_rank = self.point.triangle is not None
+        return jnp.where(self._is_dependent & knows_rank, self._site.free, self.newton.dropped)
+
+    @property
+    def _faded(self) -> Array:
+        """The free variables that could go as far again, and change nothing appreciable."""
+        point = self.point
+        effect = point.norms * jnp.maximum(jnp.abs(point.x), jnp.abs(point.x - self.x0))
+        return self._site.free & (effect <= precision.share(point.level, self.traits.eps))
+
+    def _matters(self, there: Point) -> Array:
+        """Whether more variables matter there: then this is a plateau, a valley or a saddle."""
+        wakes = jnp.any(self.newton.dropped & (self.point.norms == 0) & (there.norms > 0))
+        rank = self.model.rank(there, weak_pivot(self.traits.eps))
+        wakes |= there.is_finite & (rank > self.model.rank(self.point, 0))
+        if (newton := self.model.newton_without(there, held_by(self.box, there))) is None:
+            return wakes
+        # A height of zero hides its peak's place, yet elsewhere the height would not stay zero.
+        is_level = there.level <= (1 + APPRECIABLE) * self.point.level
+        return wakes | (is_level & (newton.gain > FAR_FALL))
+
+    def _rises(self, there: Point) -> Array:
+        """Whether the cost, with the other variables fitted anew, rises on towards the start."""
+        slopes = self.model.slopes_without(there, ~self._site.free | self._faded)
+        onward = jnp.where(self._faded, slopes * jnp.sign(self.x0 - self.point.x), 0)
+        return there.is_finite & (jnp.sum(onward) >= 0)
 
 
-def _nearby(case: Case, rounding: Array) -> Array:
-    """Points a little to either side in each variable, for differences of the gradient."""
-    x, eps = case.point.x, case.residuals.eps
-    natural = jnp.where(case.scale > 0, case.point.level / case.scale, jnp.maximum(jnp.abs(x), 1))
-    steps = jnp.maximum(natural * jnp.sqrt(rounding + eps), ROUNDINGS * eps * jnp.abs(x))
-    steps = jnp.eye(len(x), dtype=x.dtype) * steps[None]
-    return _inside(case, x[None] + jnp.concatenate([steps, -steps]))
+def _first(left: Array) -> Array:
+    """The place of the first probe that is left."""
+    return jnp.sum(jnp.cumsum(left, dtype=jnp.int32) == 0, dtype=jnp.int32)
 
 
-def _is_bowl(case: Case, rounding: Array, points: Array, gradients: Array) -> Array:
-    """Whether the Hessian is clearly positive definite, and Newton's step would gain nothing."""
-    point, eps, n = case.point, case.residuals.eps, case.residuals.size
-    free = jnp.ones(n, bool) if case.box is None else ~case.box.binds(point.x, point.cosines)
-    gradient = point.cosines * point.norms / point.level
-    steps = jnp.sum(points - point.x[None], 1)
-    # Row j is h_j times the Hessian's, in units where each variable's step h is 1.
-    unit = (steps[:n] - steps[n:]) / 2
-    changes = (gradients - gradient[None]) * unit[None] * (jnp.tile(unit, 2) / steps)[:, None]
-    ahead, behind = factor.diagonal(changes[:n]), factor.diagonal(changes[n:])
-    # The edge of a plateau, or a kink, curves on one side only.
-    two_sided = (ahead < 2 * behind) & (behind < 2 * ahead)
-
-    size = jnp.where(free & two_sided, lax.rsqrt(ahead + behind), 0)
-    hessian = (changes[:n] + changes[n:]) * size[None] * size[:, None]
-    hessian = jnp.where(free[None] & free[:, None], hessian, jnp.eye(n, dtype=size.dtype))
-    gradient = math.sqrt(2) * gradient * unit * size
-
-    def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        matrix, b, gain, least = carry
-        row, pivot = matrix[k], matrix[k, k]
-        matrix = matrix - row[:, None] * row[None] * reciprocal(pivot)
-        return matrix, b - row * b[k] / pivot, gain + b[k] ** 2 / pivot, jnp.minimum(least, pivot)
-
-    zero = jnp.zeros_like(rounding)
-    _, _, gain, least = factor.repeat(
-        n, eliminate, ((hessian + hessian.T) / 2, gradient, zero, zero + 1)
-    )
-    definite = jnp.all(two_sided | ~free) & (least > DEFINITE * jnp.sqrt(rounding + eps))
-    return definite & _is_spent(gain, zero, eps)
+def _current(left: Series) -> Series:
+    """For each series, whether the next probe is one of it."""
+    earlier, flags = jnp.asarray(False), []
+    for todo in left:
+        flags.append(jnp.any(todo) & ~earlier)
+        earlier |= jnp.any(todo)
+    return Series._make(flags)

@@ -1,49 +1,81 @@
 """From a public call to a cached, compiled driver.
 
 `capture` reads the user's functions as they are now, and `compiled` finds the solve for what they
-compute. `run` does both.
+compute. `run` calls it, or leaves a plain call to the shared solver.
 """
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxcg.backend import cache, sharding, xla
-from jaxcg.core.space import as_start
 from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method
+from jaxcg.driver import stepwise
 from jaxcg.inputs.arguments import unwrap_args, wrap_args
-from jaxcg.inputs.bounds import check_bounds
 from jaxcg.inputs.capture import FUNCTIONS, PLAIN, Call, Captured, capture
 from jaxcg.inputs.options import Options, check, check_limits
 
-__all__ = ["Call", "capture", "compiled", "limits", "run", "unwrap_args", "wrap_args"]
+__all__ = [
+    "Call",
+    "bind",
+    "capture",
+    "check_jit",
+    "compiled",
+    "helper",
+    "limits",
+    "run",
+    "unwrap_args",
+    "wrap_args",
+]
 
 # Called under `jit` as driver(fun, options, x0, args, limits, *extra).
 Driver = Callable[..., Any]
 
-_solves = cache.Recent()
+T = TypeVar("T")
+
+_solves, _helpers = cache.Recent(), cache.Recent()
 
 
 def run(
     driver: Driver,
-    fun: Any,
-    options: Options,
+    now: Call,
     x0: Any,
-    args: Any,
-    *thresholds: Any,
-    bounds: Any = None,
+    limits: Limits,
+    *extra: Hashable,
+    jit: bool | None = True,
+    in_steps: Callable[[], tuple[Any, int] | None] | None = None,
 ) -> Any:
-    """Call `driver`, compiled. For a small problem, each line here adds to the solve's time."""
-    if fun is None:
-        raise TypeError("fun must be a function, not None. Pass f, not f(x).")
-    x0, checked = as_start(x0), limits(*thresholds)
-    if bounds is not None:
-        checked = checked._replace(bounds=check_bounds(bounds, x0))
-    fun, options, args, _, _ = capture(fun, options, x0, args)
-    return compiled(driver, fun, options)(x0, args, checked)
+    """One solve, whole or stepwise. For a small problem, each line here adds to its time.
+
+    Args:
+        driver: The whole solve, as for `compiled`.
+        now: The user's functions, from `capture`.
+        jit: The user's choice. By default a plain call runs stepwise until it has earned more.
+        in_steps: Makes the solve stepwise. Returns its result, in NumPy's arrays, and the number of
+            steps; or None if it is too large to gain by that.
+    """
+    check_jit(jit)
+    solve, operands = compiled(driver, now.fun, now.options, *extra), (x0, now.args, limits)
+    if jit or in_steps is None or not xla.is_outermost():
+        return solve(*operands)
+    if jit is None and (tuned := solve.earned(operands, stepwise.EARNED)):
+        return tuned(*operands)
+    leaves = jax.tree.leaves(operands)
+    found = None if xla.is_spread(leaves) else in_steps()
+    if found is None:
+        return solve(*operands)
+    solve.owe(operands, found[1] + stepwise.STEPS_PER_CALL)
+    return jax.device_put(found[0], xla.committed_device(leaves))
+
+
+def check_jit(jit: Any) -> None:
+    """Refuse a `jit` that is none of its three values."""
+    if not (jit is None or isinstance(jit, bool | np.bool_)):
+        raise TypeError(f"jit must be None, True or False, not {jit!r}.")
 
 
 def limits(*thresholds: Any) -> Limits:
@@ -72,14 +104,24 @@ def compiled(driver: Driver, fun: Any, options: Options, *extra: Hashable) -> xl
     solves = _solves
     if type(fun) is cache.Reference:
         solves = fun.solves
-    elif _holds_tracers(fun, options):
+    elif _holds_tracers(fun, options, extra):
         return _compile(*key)
     found: xla.Jitted = solves.get(key, _compile, *key)
     return found
 
 
-def _holds_tracers(fun: Any, options: Options) -> bool:
-    functions = (fun, *(getattr(options, name) for name in FUNCTIONS))
+def helper(make: Callable[..., T], now: Call, *extra: Hashable) -> T:
+    """``make(fun, options, *extra)``, kept for as long as a solve of these functions would be."""
+    key = (make, now.fun, now.options, extra)
+    if _holds_tracers(now.fun, now.options, extra):
+        return make(now.fun, now.options, *extra)
+    kept = now.fun.solves if type(now.fun) is cache.Reference else _helpers
+    found: T = kept.get(key, make, now.fun, now.options, *extra)
+    return found
+
+
+def _holds_tracers(fun: Any, options: Options, extra: tuple[Hashable, ...]) -> bool:
+    functions = (fun, *extra, *(getattr(options, name) for name in FUNCTIONS))
     return any(type(f) is Captured and f.program.signature.holds_tracers for f in functions)
 
 
@@ -91,16 +133,16 @@ def _compile(driver: Driver, fun: Any, given: Options, extra: tuple[Hashable, ..
             mesh = sharding.explicit_mesh((x0, args))
             with sharding.using(mesh):
                 x0 = x0 if mesh is None else sharding.on_mesh(x0, mesh)
-                return driver(fun, _bind(options, args), x0, args, limits, *extra)
+                return driver(fun, bind(options, args), x0, args, limits, *extra)
         names = sharding.varying((x0, limits)) | getattr(fun, "varying", sharding.NONE)
         limits = sharding.share_out(limits, names)
         x0, args, limits = sharding.retype((x0, args, limits), sharding.NONE)
-        return sharding.retype(driver(fun, _bind(options, args), x0, args, limits, *extra), names)
+        return sharding.retype(driver(fun, bind(options, args), x0, args, limits, *extra), names)
 
     return xla.Jitted(solve)
 
 
-def _bind(options: Options, args: tuple[Any, ...]) -> Options:
+def bind(options: Options, args: tuple[Any, ...]) -> Options:
     """Give their data to the callback and the rule, which the iteration calls without `args`."""
     callback, method = options.callback, options.method
     if type(callback) is Captured:

@@ -1,5 +1,6 @@
 """A user's functions as they are now: programs that compare by their operations, and their data."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -24,6 +25,10 @@ Axes = tuple[int | None, ...]
 FUNCTIONS = ("jac", "precondition", "callback")  # the options that may be functions
 PLAIN = frozenset([type(None), bool, int, float, str])
 _NO_MESH = jax.sharding.AbstractMesh((), ())
+
+
+class UntraceableError(Exception):
+    """JAX cannot trace `fun` or `jac`, and the caller has said that it can do without."""
 
 
 class Call(NamedTuple):
@@ -69,6 +74,7 @@ def capture(
     *,
     always: bool = False,
     whole: bool = False,
+    optional: bool = False,
 ) -> Call:
     """Trace `fun`, which may return anything, and the functions among `options`.
 
@@ -79,6 +85,7 @@ def capture(
         axes: For a batch, an entry for each leaf of the wrapped `args`.
         always: Trace jitted functions too, to see their data. Otherwise JAX's rules hold for them.
         whole: Each device will run the functions on its own, with whole copies of the data.
+        optional: Raise `UntraceableError` in place of any error in `fun` or `jac`.
     """
     args = arguments.as_tuple(args)
     jitted = None if always else _as_jitted(fun, options, args, axes)
@@ -93,7 +100,7 @@ def capture(
 
     def trace(x: Any, mesh: Any) -> Call:
         with sharding.using(mesh):
-            return _capture_all(_Tracer(args, axes, whole), fun, options, x)
+            return _capture_all(_Tracer(args, axes, whole, optional), fun, options, x)
 
     if whole:
         return trace(x, _NO_MESH)
@@ -201,8 +208,11 @@ def _variable(leaf: Any, batched: bool) -> Any:
 class _Tracer:
     """Traces the functions of one call, and collects their data."""
 
-    def __init__(self, args: tuple[Any, ...], axes: Axes | None, whole: bool) -> None:
+    def __init__(
+        self, args: tuple[Any, ...], axes: Axes | None, whole: bool, optional: bool
+    ) -> None:
         self._structure: Any
+        self._optional = ("fun", "jac") if optional else ()
         self._given, self._structure = jax.tree.flatten(args)
         self.axes = (None,) * len(self._given) if axes is None else axes
         self._has_integers = arguments.has_integers(args)
@@ -228,12 +238,16 @@ class _Tracer:
             return self._trace(name, call, first, traced, differentiated)
 
         try:
-            return attempt(range(len(self._given)), tables=True)
-        except (TypeError, IndexError, AttributeError, ValueError):
-            # It may want an argument as Python has it: for a shape, an `if`, NumPy or a column.
             if self._structure.num_nodes == 1:
-                raise
-        return attempt([i for i, axis in enumerate(self.axes) if axis is not None], tables=False)
+                return attempt((), tables=True)
+            # It may want an argument as Python has it: for a shape, an `if`, NumPy or a column.
+            with contextlib.suppress(TypeError, IndexError, AttributeError, ValueError):
+                return attempt(range(len(self._given)), tables=True)
+            return attempt([i for i, axis in enumerate(self.axes) if axis is not None], False)
+        except Exception as error:
+            if name in self._optional:
+                raise UntraceableError from error
+            raise
 
     def alone(self, name: str, function: Any, argument: Any) -> Captured:
         """``function(argument)``."""
@@ -254,6 +268,8 @@ class _Tracer:
         def flat(*inputs: Any) -> list[Any]:
             returned = call(jax.tree.unflatten(structure, inputs[:count]), inputs[count:])
             outputs, form = jax.tree.flatten(returned)
+            if name == "fun" and self._optional and not any(map(_is_traced, outputs)):
+                raise UntraceableError  # it may have caught JAX's error, and returned a penalty
             seen[:] = form, [jax.typeof(out) if _is_output(out) else out for out in outputs]
             seen.append(tuple([None if _is_output(out) else _kept(out) for out in outputs]))
             return list(filter(_is_output, outputs))
@@ -262,7 +278,9 @@ class _Tracer:
         inputs = [*leaves, *(self._types[index] for index in traced)]
         with advice.on_concrete_use(name):
             indexed = count if self._has_integers else None
-            found, data = program.trace(flat, inputs, count if differentiated else 0, indexed)
+            # The derivative of a solve takes that of `jac` too.
+            varies = differentiated or (name in ("fun", "jac") and not xla.is_outermost())
+            found, data = program.trace(flat, inputs, count if varies else 0, indexed)
         reads = (*traced, *range(len(self.data), len(self.data) + len(data)))
         self.data += map(_frozen, data)
         form, types, fixed = seen
@@ -272,6 +290,10 @@ class _Tracer:
 
 def _is_output(leaf: Any) -> bool:
     return isinstance(leaf, (jax.Array, np.ndarray, np.generic))
+
+
+def _is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
 
 
 def _kept(value: Any) -> tuple[type, Any]:

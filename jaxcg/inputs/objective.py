@@ -62,10 +62,7 @@ def trace(
     epsilons = [space.eps]
 
     def scalar(returned: Any) -> tuple[Array, Any]:
-        value, aux = (
-            _pair(returned, "has_aux=True", "(value, aux)") if has_aux else (returned, None)
-        )
-        value = _real_scalar(value)
+        value, aux = value_and_aux(returned, has_aux)
         if jnp.issubdtype(value.dtype, jnp.floating):
             epsilons.append(float(jnp.finfo(value.dtype).eps))
         return value.astype(space.dtype), aux
@@ -81,7 +78,7 @@ def trace(
             if callable(jac):
                 grad = jac(point, *given)
             else:
-                returned, grad = _pair(returned, "jac=True", "(value, grad)")
+                returned, grad = without_grad(returned)
             if isinstance(point, jax.Array) and isinstance(grad, list | tuple):
                 grad = jnp.asarray(grad)
             space.check(grad, "The gradient")
@@ -125,6 +122,17 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array)
 
 
+def without_grad(returned: Any) -> tuple[Any, Any]:
+    """What `fun` returned with ``jac=True``: all but the gradient, and the gradient."""
+    return _pair(returned, "jac=True", "(value, grad)")
+
+
+def value_and_aux(returned: Any, has_aux: bool, library: Any = jnp) -> tuple[Array, Any]:
+    """The checked value, as a scalar of `library`, and aux."""
+    value, aux = _pair(returned, "has_aux=True", "(value, aux)") if has_aux else (returned, None)
+    return _real_scalar(value, library), aux
+
+
 def _pair(returned: Any, option: str, form: str) -> tuple[Any, Any]:
     if not (isinstance(returned, tuple | list) and len(returned) == 2):
         raise TypeError(
@@ -133,19 +141,19 @@ def _pair(returned: Any, option: str, form: str) -> tuple[Any, Any]:
     return returned[0], returned[1]
 
 
-def _real_scalar(value: Any) -> Array:
+def _real_scalar(value: Any, library: Any) -> Any:
     if isinstance(value, str) or not jax.tree_util.all_leaves([value]):
         raise TypeError(
             f"fun must return a real scalar, but returned {type(value).__name__}. If it returns "
             "(value, aux) pass has_aux=True, and if (value, grad) pass jac=True."
         )
-    value = jnp.asarray(value)
+    value = library.asarray(value)
     if value.size != 1:
         raise TypeError(
             f"fun must return a real scalar, but returned an array of shape {value.shape}. "
             "Reduce it to one number, as in jnp.sum(residuals**2)."
         )
-    if jnp.iscomplexobj(value):
+    if library.iscomplexobj(value):
         raise TypeError(
             "fun must return a real scalar, not a complex one. Use jnp.real or jnp.abs."
         )

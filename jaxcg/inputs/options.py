@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg import tree
+from jaxcg.core.box import Box
 from jaxcg.core.space import Space
 from jaxcg.core.state import Plan, Point, Tally
 from jaxcg.core.stopping import Limits
@@ -118,11 +119,30 @@ def fill_limits(limits: Limits, x: Vector, space: Space | None = None) -> Limits
     gtol, ftarget, maxiter, maxfev, bounds = limits
     box = None if bounds is None else pack_bounds(bounds, space or Space.of(x))
     real = functools.partial(jnp.asarray, dtype=tree.dtype(x))
-    # SciPy's 200 n, but generous for small n, and finite in practice for large n.
-    by_size = min(max(200 * tree.size(x), 10_000), 100_000)
     maxiter, maxfev = jnp.asarray(maxiter, jnp.int32), jnp.asarray(maxfev, jnp.int32)
-    maxiter = jnp.where(maxiter == _BY_SIZE, by_size, maxiter)
+    maxiter = jnp.where(maxiter == _BY_SIZE, _iterations(tree.size(x)), maxiter)
     return Limits(None if gtol is None else real(gtol), real(ftarget), maxiter, maxfev, box)
+
+
+def padded_limits(limits: Limits, space: Space, size: int, free: float = math.inf) -> Limits:
+    """`fill_limits` in NumPy, for a flat x padded to `size`. The padding is within ±`free`."""
+    gtol, ftarget, maxiter, maxfev, bounds = limits
+    with np.errstate(over="ignore"):
+        gtol, ftarget = (a if a is None else np.asarray(a, space.dtype) for a in (gtol, ftarget))
+    maxiter = _iterations(space.size) if int(maxiter) == _BY_SIZE else int(maxiter)
+
+    def side(bound: Any, fill: float) -> np.ndarray:
+        pairs = zip(jax.tree.leaves(bound), space.shapes, strict=True)
+        parts = [np.broadcast_to(np.asarray(a), shape).ravel() for a, shape in pairs]
+        return np.concatenate([*parts, np.full(size - space.size, fill)], dtype=space.dtype)
+
+    box = bounds and Box(side(bounds.lower, -free), side(bounds.upper, free))
+    return Limits(gtol, ftarget, np.int32(maxiter), np.asarray(maxfev, np.int32), box)
+
+
+def _iterations(n: int) -> int:
+    """SciPy's 200 n, but generous for small n, and finite in practice for large n."""
+    return min(max(200 * n, 10_000), 100_000)
 
 
 def make_plan(
@@ -138,6 +158,7 @@ def make_plan(
         interpolates=method.rule == "auto" and options.line_search is None,
         max_norm=options.norm == math.inf,
         eps=eps,
+        size=tree.size(x),
         precondition=options.precondition
         and functools.partial(_precondition, options.precondition, space, args),
         callback=options.callback and functools.partial(_call_back, options.callback, space),

@@ -64,8 +64,7 @@ def as_scipy(
     The objective is called from Python, and without ``jac`` is differentiated by central
     differences. But if it returns a JAX array, and is jitted or certainly has no side effects, it
     is compiled with the solver and differentiated by JAX. ``args``, ``jac``, ``bounds``, ``tol``,
-    ``callback`` and the options and status codes of SciPy's CG keep their meaning. Constraints are
-    refused.
+    ``constraints``, ``callback`` and the options and status codes of SciPy's CG keep their meaning.
 
     Args:
         method: A name, a `Method`, or a rule function.

@@ -13,10 +13,12 @@ from jax import Array, lax
 
 from jaxcg import tree
 from jaxcg.backend.cost import ASSUMED_PER_VARIABLE
-from jaxcg.core import loop, state
+from jaxcg.core import state
+from jaxcg.core.minimiser import Carry, Minimiser
 from jaxcg.core.space import Space, as_inexact
 from jaxcg.core.state import Plan, Point, State
 from jaxcg.core.stopping import Limits
+from jaxcg.driver import contract
 from jaxcg.inputs import call
 from jaxcg.inputs.bounds import Bounds, check_bounds
 from jaxcg.inputs.options import UNLIMITED, Options, make_plan
@@ -124,12 +126,11 @@ def _iterate(
     usable = changed & ~(moved & (given.fun == before.value))
     usable &= all(dtype.kind != "c" for dtype in space.dtypes)
 
-    def proceed(current: State) -> Array:
-        return state.is_running(current) & (current.tally.nit == solver.tally.nit)
-
     evaluate = functools.partial(_evaluate, problem, params, limits.bounds, given, usable)
-    stages = loop.stages(plan, problem.limits, evaluate, proceed=proceed)
-    after, _ = loop.run(stages, (solver, None))
+    stages = Minimiser(plan, problem.limits, space, x).stages(evaluate)
+    after, _ = contract.run(
+        stages, Carry(solver), until=lambda carry: carry.state.tally.nit > solver.tally.nit
+    )
     point, stepped = after.point, after.tally.nit > solver.tally.nit
     updates = _updates(params, space.unpack(point.x), limits.bounds)
     if problem.limits.bounds is not None:  # parameters outside the box move in, step or no step

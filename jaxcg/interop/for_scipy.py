@@ -1,7 +1,7 @@
 """The solver as a custom method of `scipy.optimize.minimize`."""
 
 import dataclasses
-import inspect
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -12,20 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from jaxcg.constraints.forms import Constraint, gather
 from jaxcg.core.result import Result
-from jaxcg.core.status import MESSAGES, RUNNING, Status
+from jaxcg.core.status import MESSAGES, Status
+from jaxcg.inputs import call, scipy_style, untraced
 from jaxcg.inputs.bounds import Bounds, check_bounds
-from jaxcg.inputs.options import Options, check, check_limits
+from jaxcg.inputs.options import Iterate, Options, check, check_limits
+from jaxcg.inputs.scipy_style import C1, C2_CG, GTOL, Steps
 from jaxcg.interop import purity
-from jaxcg.interop.host import HostSolve
-from jaxcg.interop.host_objective import Differences, HostObjective
 from jaxcg.linesearch import StrongWolfe
+from jaxcg.minimising import solve as minimising
+from jaxcg.minimising.untraced import Objective
 from jaxcg.solve import minimize
-from jaxcg.stepper import Stepper
 
-# The defaults of SciPy's CG.
-GTOL, C1, C2 = 1e-5, 1e-4, 0.4
-# Its status codes. Every other end is its 2, a loss of precision.
+# The status codes of SciPy's CG. Every other end is its 2, a loss of precision.
 CODES: dict[int, int] = {
     Status.CONVERGED: 0,
     Status.MAX_ITERATIONS: 1,
@@ -33,8 +33,6 @@ CODES: dict[int, int] = {
     Status.CALLBACK: 99,
 }
 OTHER_CODE = 2
-# What code written for NumPy arrays raises on a tracer. JAX's own errors derive from these.
-_UNTRACEABLE = (TypeError, IndexError, AttributeError, ValueError, NotImplementedError)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,38 +66,47 @@ class Solver:
         return_all: bool = False,
         **unknown: Any,
     ) -> OptimizeResult:
-        _refuse_constraints(constraints)
         _warn_of_unused(hess is not None or hessp is not None, unknown)
         options = check(self.options._replace(norm=norm))
         if c1 is not None or c2 is not None:
-            search = StrongWolfe(C1 if c1 is None else c1, C2 if c2 is None else c2)
+            search = StrongWolfe(C1 if c1 is None else c1, C2_CG if c2 is None else c2)
             options = options._replace(line_search=search)
         gtol = tol if gtol is None else gtol
-        check_limits(gtol, None, maxiter, None)
         if type(fun).__name__ == "MemoizeJac":  # SciPy's wrapper for jac=True, which needs NumPy
             fun, jac = fun.fun, True  # type: ignore[attr-defined]
 
         x0 = _start(x0)
         bounds = _checked_bounds(bounds, x0)
-        x0 = x0 if bounds is None else np.clip(x0, *bounds)
-        differences = Differences(eps, finite_diff_rel_step, workers)
-        host = HostObjective(fun, jac, args, x0.astype(float), differences, bounds)
+        x0 = x0 if bounds is None else np.clip(x0, *bounds).astype(x0.dtype)
         watch = _Watch(callback, [x0] if return_all else None, bounds)
-        compiled = None
-        if host.uses_jax and purity.is_pure(fun, jac, args):
-            settings = {"method": options.method, "line_search": options.line_search, "norm": norm}
-            settings |= {"gtol": gtol, "maxiter": maxiter, "jac": bool(jac), "bounds": bounds}
-            compiled = _try_compiled(_objective(fun, jac), x0, args, settings, watch.is_wanted)
-        if compiled is None:
-            gtol = GTOL if gtol is None else gtol
-            with host.workers():
-                result = watch.run(HostSolve(host, x0.astype(float), options, gtol, maxiter))
-            nfev, njev = host.nfev, host.njev
-        else:
-            result = compiled if isinstance(compiled, Result) else watch.run(compiled)
-            nfev, njev = host.nfev + int(result.nfev), int(result.njev)
+        shown = watch if callback or return_all else None
+        limits = check_limits(GTOL if gtol is None else gtol, None, maxiter, None)
+        options = options._replace(jac=functools.partial(_gradient, jac) if callable(jac) else jac)
+        checked = functools.partial(_objective, fun, jac is True)
+        # Its first value tells what kind of objective this is.
+        on_host = options._replace(callback=shown), x0, args, limits._replace(bounds=bounds)
+        host = Objective(checked, *on_host, widens=False)
+        traces = host.fun.uses_jax and purity.is_pure(fun, jac, args)
 
-        report = _report(result, nfev, njev, bounds)
+        if constraints := gather(constraints):
+            settings = {"gtol": gtol, "maxiter": maxiter, "bounds": bounds}
+            settings |= {"method": options.method, "line_search": options.line_search, "norm": norm}
+            settings |= {"jac": options.jac, "callback": shown, "options": {}}
+            if not traces:
+                checked, constraints = _in_python(checked), list(map(_on_host, constraints))
+            result = minimize(checked, x0, args, constraints=constraints, **settings)
+            counts = host.calls() + int(result.nfev), int(result.njev)
+        elif traces and (now := untraced.capture(checked, options, x0, args)):
+            limits = call.limits(gtol, None, maxiter, None)._replace(
+                bounds=check_bounds(bounds, x0)
+            )
+            result = minimising.run(now, options._replace(callback=shown), x0, args, limits, None)
+            counts = host.calls() + int(result.nfev), int(result.njev)
+        else:
+            result = host.solve(Steps(eps, finite_diff_rel_step, workers))
+            counts = host.calls(), host.njev
+
+        report = _report(result, *counts, bounds)
         if return_all:
             report["allvecs"] = watch.iterates
         if disp:
@@ -107,19 +114,11 @@ class Solver:
         return report
 
 
-def _refuse_constraints(constraints: Any) -> None:
-    if not (constraints is None or (isinstance(constraints, tuple | list) and not constraints)):
-        raise ValueError(
-            "jaxcg cannot handle constraints. Use bounds, add a penalty, or use method='SLSQP'."
-        )
-
-
 def _checked_bounds(bounds: Any, x0: np.ndarray) -> Bounds | None:
     """In float64. Here any sequence is SciPy's pairs."""
     if not (bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb")):
         bounds = [tuple(pair) for pair in bounds] or None
-    with jax.enable_x64(True):
-        return check_bounds(bounds, x0.astype(float))
+    return untraced.bounds(bounds, untraced.flatten(x0)[0])
 
 
 def _warn_of_unused(has_hessian: bool, unknown: dict[str, Any]) -> None:
@@ -138,100 +137,93 @@ def _start(x0: Any) -> np.ndarray:
     return x0 if x0.dtype == np.float32 else x0.astype(float)
 
 
-def _objective(fun: Any, jac: Any) -> Any:
-    """`fun` for `minimize`. With any `jac`, it returns the gradient too."""
-
-    def value_and_grad(x: jax.Array, *args: Any) -> tuple[Any, Any]:
-        value, grad = (fun(x, *args), jac(x, *args)) if callable(jac) else fun(x, *args)[:2]
-        return value, jnp.asarray(grad).reshape(x.shape)
-
-    return value_and_grad if jac else fun
-
-
-def _try_compiled(
-    fun: Any, x0: np.ndarray, args: tuple[Any, ...], settings: dict[str, Any], in_steps: bool
-) -> "Result | _CompiledSolve | None":
-    """A compiled solve, finished or ready to step. None if JAX cannot trace `fun`."""
-    try:
-        if in_steps:
-            return _CompiledSolve(Stepper(fun, **settings), x0, args)
-        return minimize(fun, x0, args, **settings)
-    except _UNTRACEABLE:
-        # If the fault is the objective's own, it comes up again when Python calls it.
-        return None
+def _objective(fun: Any, has_grad: bool, x: Any, *args: Any) -> Any:
+    """`fun`, with SciPy's conventions and errors."""
+    returned = fun(x, *args)
+    if has_grad and not (isinstance(returned, tuple | list) and len(returned) >= 2):
+        raise ValueError("With jac=True the objective must return a pair (value, grad).")
+    value = returned[0] if has_grad else returned
+    array = (
+        value
+        if isinstance(value, jax.Array)
+        else np.asarray(None if type(value) is tuple else value)
+    )
+    if array.size != 1 or array.dtype.kind not in "biufV":
+        raise ValueError(
+            f"The objective must return one real number, not {type(value).__name__} {value!r:.60}. "
+            "Reduce it, as in np.sum(residuals**2), or pass jac=True if it is (value, grad)."
+        )
+    return (array, _like(x, returned[1])) if has_grad else array
 
 
-class _CompiledSolve:
-    """A `Stepper` with the interface of `HostSolve`."""
-
-    def __init__(self, stepper: Stepper, x0: np.ndarray, args: tuple[Any, ...]) -> None:
-        self._stepper, self._args = stepper, args
-        self._state = stepper.init(x0, self._args)
-        self.result = stepper.result(self._state)
-
-    def step(self) -> None:
-        self._state = self._stepper.step(self._state, self._args)
-        self.result = self._stepper.result(self._state)
+def _gradient(jac: Any, x: Any, *args: Any) -> Any:
+    return _like(x, jac(x, *args))
 
 
+def _like(x: Any, grad: Any) -> Any:
+    grad = (jnp if isinstance(x, jax.core.Tracer) else np).asarray(grad)
+    if grad.size != x.size:
+        raise ValueError(f"The gradient must have the shape of x, {x.shape}, not {grad.shape}.")
+    return grad.reshape(x.shape)
+
+
+def _in_python(function: Any) -> Any:
+    """`function`, which no tracer reaches."""
+    return function and (lambda x, *args: function(np.array(x), *args))
+
+
+def _on_host(one: Constraint) -> Constraint:
+    return dataclasses.replace(one, fun=_in_python(one.fun), jac=_in_python(one.jac))
+
+
+@dataclasses.dataclass
 class _Watch:
-    """Runs a solve, and shows each iterate to the callback and to ``return_all``."""
+    """Shows each iterate to SciPy's callback and to ``return_all``. Returns whether to stop."""
 
-    def __init__(
-        self, callback: Any, iterates: list[np.ndarray] | None, bounds: Bounds | None
-    ) -> None:
-        self._callback, self.iterates, self._bounds = callback, iterates, bounds
-        self.is_wanted = callback is not None or iterates is not None
-        try:
-            names = set(inspect.signature(callback).parameters)
-        except (TypeError, ValueError):  # None, or a built-in that has no signature
-            names = set()
-        self._wants_result = names == {"intermediate_result"}
+    callback: Any
+    iterates: list[np.ndarray] | None
+    bounds: Bounds | None
 
-    def run(self, solve: HostSolve | _CompiledSolve) -> Result:
-        while int(solve.result.status) == RUNNING:
-            nit = int(solve.result.nit)
-            solve.step()
-            if int(solve.result.nit) > nit and self._stops_at(solve.result):
-                return dataclasses.replace(solve.result, status=jnp.int32(int(Status.CALLBACK)))
-        return solve.result
-
-    def _stops_at(self, result: Result) -> bool:
+    def __call__(self, iterate: Iterate) -> bool:
+        fields = _fields(iterate, self.bounds)
         if self.iterates is not None:
-            self.iterates.append(_point(result, self._bounds))
+            self.iterates.append(fields["x"].copy())
         try:
-            if self._wants_result:
-                self._callback(intermediate_result=OptimizeResult(_iterate(result, self._bounds)))
-            elif self._callback is not None:
-                self._callback(_point(result, self._bounds))
+            if scipy_style.parameters(self.callback) == ["intermediate_result"]:
+                self.callback(intermediate_result=OptimizeResult(fields))
+            elif self.callback is not None:
+                self.callback(fields["x"])
         except StopIteration:
             return True
         return False
 
 
-def _point(result: Result, bounds: Bounds | None) -> np.ndarray:
-    """x. An active variable is on the caller's own bound, which float32 may have rounded."""
-    if bounds is None:
-        return np.array(result.x)
-    active = np.asarray(result.active)
-    return np.where(active < 0, bounds.lower, np.where(active > 0, bounds.upper, result.x))
-
-
-def _iterate(result: Result, bounds: Bounds | None) -> dict[str, Any]:
-    x, fun, jac = _point(result, bounds), np.array(result.fun)[()], np.array(result.jac)
-    return {"x": x, "fun": fun, "jac": jac, "nit": int(result.nit)}
+def _fields(found: Result | Iterate, bounds: Bounds | None) -> dict[str, Any]:
+    x = rounded = np.array(found.x)
+    for bound in bounds or ():  # the caller's own, which float32 may have rounded
+        with np.errstate(over="ignore"):
+            x = np.where(rounded == bound.astype(rounded.dtype), bound, x)
+    return {
+        "x": x,
+        "fun": np.array(found.fun)[()],
+        "jac": np.array(found.jac),
+        "nit": int(found.nit),
+    }
 
 
 def _report(result: Result, nfev: int, njev: int, bounds: Bounds | None) -> OptimizeResult:
     status = int(result.status)
-    return OptimizeResult(
-        _iterate(result, bounds),
+    report = OptimizeResult(
+        _fields(result, bounds),
         nfev=nfev,
         njev=njev,
         status=CODES.get(status, OTHER_CODE),
         success=status == Status.CONVERGED,
         message=MESSAGES[status],
     )
+    if result.violation is not None:
+        report.update(maxcv=float(result.violation), multipliers=jax.device_get(result.multipliers))
+    return report
 
 
 def _display(report: OptimizeResult) -> None:

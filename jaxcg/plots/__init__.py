@@ -1,17 +1,21 @@
 """Figures, and the style that they share.
 
 They are built with matplotlib's ``Figure`` API, so no window opens and no global state changes.
+This module loads matplotlib only to draw, since the command line checks file names with it.
 """
+
+from __future__ import annotations
 
 import io
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from matplotlib.artist import Artist
-from matplotlib.figure import Figure
-from matplotlib.legend import Legend
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
 
 __all__ = ["save"]
 
@@ -29,6 +33,8 @@ def new_figure(
     rows: int = 1, columns: int = 1, *, size: tuple[float, float] | None = None, **options: Any
 ) -> tuple[Figure, Any]:
     """A figure and its axes, as ``Figure.subplots`` returns them. ``size`` is in inches."""
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=size or (4.6 * columns, 3.6 * rows), layout="constrained")
     axes = figure.subplots(rows, columns, **options)
     for panel in figure.axes:

@@ -2,41 +2,52 @@
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from jaxcg.applications.robot import Tracking
-from jaxcg.core.result import Result
-from jaxcg.plots import COLOURS, new_figure
+from jaxcg import CurveFit, Result, distinct_minima
+from jaxcg.applications import demo
+from jaxcg.plots import COLOURS, new_figure, plain
+from jaxcg.plots.regression import CURVE_POINTS
 from jaxcg.plots.robot import draw_poses
+from jaxcg.plots.sweep import BRIGHT
 
 __all__: list[str] = []
 
 
-def plot_demo(large: Result, grid: np.ndarray, batch: Result, tracking: Tracking) -> Figure:
-    """Draw one solve's convergence, where the starts on `grid` by `grid` ended, and the arm."""
-    figure, (descent, basins, poses) = new_figure(1, 3, size=(12, 3.9))
-    assert large.history is not None
-    descent.semilogy(large.history.grad_norm[: int(large.nit) + 1], color=COLOURS[0])
-    descent.set(
-        title=f"Rosenbrock's function, {large.x.size:,} variables",
-        xlabel="iteration",
-        ylabel="gradient norm",
-    )
-
-    solved = np.asarray(batch.success)
-    minima, found = np.unique(np.round(batch.x[solved], 2), axis=0, return_inverse=True)
-    basin = np.full(len(solved), np.nan)
-    basin[solved] = found.ravel()
-    colours = ListedColormap([colour for colour in COLOURS if colour != "#000000"][: len(minima)])
-    basins.pcolormesh(grid, grid, basin.reshape(len(grid), -1), cmap=colours, rasterized=True)
-    basins.plot(*minima.T, "*", color="white", markeredgecolor="black", markersize=14)
-    basins.set(
-        title=f"Himmelblau's function: the minimum\nreached from each of {len(solved):,} starts",
-        xlabel="x",
-        ylabel="y",
-    )
-
-    draw_poses(poses, jax.device_get(tracking))
-    poses.set_title(f"A robot arm tracking {len(tracking.angles)} targets")
+def plot_demo(done: demo.Demo, method: str) -> Figure:
+    """A panel for the fit, the large solve, the sweep and the arm."""
+    figure, (curve, descent, basins, poses) = new_figure(1, 4, size=(14, 3.7))
+    _draw_fit(curve, done.fit.result)
+    _draw_descent(descent, done.large.result)
+    _draw_basins(basins, done.sweep.result)
+    draw_poses(poses, done.arm.result)
+    targets = len(done.arm.result.angles)
+    poses.set_title(plain(f"A robot arm tracking\n{targets} targets by {method}"))
     return figure
+
+
+def _draw_fit(axes: Axes, fit: CurveFit) -> None:
+    axes.errorbar(demo.TIMES, demo.signal(), demo.NOISE, fmt="o", color=COLOURS[0], ms=2.5, lw=0.6)
+    times = np.linspace(demo.TIMES[0], demo.TIMES[-1], CURVE_POINTS)
+    axes.plot(times, jax.jit(demo.ringing)(times, *fit.x), color="black", linewidth=1.2)
+    title = f"A fit of {len(fit.x)} parameters\nwith no starting guess"
+    axes.set(title=title, xlabel="time", ylabel="signal")
+
+
+def _draw_descent(axes: Axes, result: Result) -> None:
+    assert result.history is not None
+    axes.semilogy(result.history.nfev, result.history.grad_norm, color=COLOURS[0])
+    title = f"The default minimiser:\nRosenbrock, {result.x.size:,} variables"
+    axes.set(title=title, xlabel="evaluations", ylabel="gradient norm")
+
+
+def _draw_basins(axes: Axes, sweep: Result) -> None:
+    minima = distinct_minima(sweep)
+    labels = np.ma.masked_less(minima.label, 0).reshape(len(demo.GRID), -1)
+    colours = ListedColormap(BRIGHT[: max(len(minima), 1)])
+    axes.pcolormesh(demo.GRID, demo.GRID, labels, cmap=colours, rasterized=True)
+    axes.plot(*minima.x.T, "*", color="white", markeredgecolor="black", markersize=14)
+    title = f"The minimum reached from\neach of {labels.size:,} starts"
+    axes.set(title=title, xlabel="x", ylabel="y")

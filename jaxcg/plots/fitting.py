@@ -1,24 +1,22 @@
 """The figure of a curve fit."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import stats
 
 from jaxcg.fitting import CurveFit
+from jaxcg.fitting.band import Band
 from jaxcg.fitting.data import as_floats
-from jaxcg.fitting.residuals import Residuals, flat_space
 from jaxcg.fitting.results import with_error
 from jaxcg.plots import COLOURS, legend, new_figure, plain
 
 __all__ = ["plot_curve_fit"]
 
 MAX_POINTS = 5000  # more would only overlap, and would swell an SVG
-CROWDED = 200  # points, from which markers are small and have no error bars
+CROWDED = 300  # points, beyond which markers are small and have no error bars
 CURVE_POINTS = 400
 MAX_LISTED = 8  # parameters in the legend
 
@@ -40,17 +38,15 @@ def plot_curve_fit(
     curve at each x with the probability `level`, as far as the model is linear in its parameters.
     """
     x, y, deviations = _checked(fit, xdata, ydata, sigma)
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    residuals = y - np.asarray(model(jnp.asarray(x), *fit.x))
+    residuals = y - fit.band(x, level, model).curve
     rows = np.flatnonzero(np.isfinite(x + y))
     grid = np.linspace(x[rows].min(), x[rows].max(), CURVE_POINTS)
-    grid, curve, half_width = _band(fit, model, grid, x, level)
+    grid, (curve, lower, upper) = _band(fit, model, grid, x, level)
 
     figure, (top, bottom) = new_figure(2, size=(8, 5.4), sharex=True, height_ratios=(5, 2))
     labels = ["data" if len(rows) <= MAX_POINTS else f"data ({MAX_POINTS:,} of {len(rows):,})"]
     rows = np.random.default_rng(0).permutation(rows)[:MAX_POINTS]
-    few = len(rows) < CROWDED
+    few = len(rows) <= CROWDED
     bars = deviations[rows] if few and deviations is not None else None
     style = {"fmt": "o", "color": COLOURS[0], "markersize": 4 if few else 1.5, "elinewidth": 0.8}
     handles = [top.errorbar(x[rows], y[rows], bars, **style)]
@@ -58,10 +54,10 @@ def plot_curve_fit(
     handles += top.plot(grid, curve, color="black", linewidth=1.5, zorder=3)
     labels.append("fit" if fit.success else "fit (not converged)")
     bottom.axhline(0, color="black", linewidth=0.8)
-    if half_width is not None:
+    if np.isfinite(lower).any():
         shade = {"color": COLOURS[1], "alpha": 0.3, "linewidth": 0}
-        handles.append(top.fill_between(grid, curve - half_width, curve + half_width, **shade))
-        bottom.fill_between(grid, -half_width, half_width, **shade)
+        handles.append(top.fill_between(grid, lower, upper, **shade))
+        bottom.fill_between(grid, lower - curve, upper - curve, **shade)
         labels.append(f"{100 * level:g}% confidence band")
     for line in _parameters(fit)[:MAX_LISTED]:
         handles += top.plot([], [], linestyle="none")
@@ -85,35 +81,19 @@ def _checked(fit: CurveFit, xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, An
             f"The figure needs one x for each y, but their shapes are {x.shape} and {y.shape}."
         )
     if sigma is None:
-        return x, y, None
+        return x, y, np.sqrt(np.maximum(y, 0)) if fit.loss == "poisson" else None
     sigma = np.asarray(as_floats(sigma, "sigma"))
     return x, y, np.sqrt(np.diag(sigma)) if sigma.ndim == 2 else np.broadcast_to(sigma, y.shape)
 
 
-def _band(fit: CurveFit, model: Any, grid: Any, x: Any, level: float) -> tuple[Any, Any, Any]:
-    """Points of the curve, and the half width of its band there if the covariance allows one."""
-    try:
-        curve, columns = _linearise(fit, model, grid)
-    except (TypeError, ValueError):  # the model takes only as many points as it was fitted to
-        order = np.argsort(x)
-        curve, columns = _linearise(fit, model, x)
-        grid, curve, columns = x[order], curve[order], columns[:, order]
-    free = np.ones(len(fit.x), bool) if fit.active is None else np.asarray(fit.active) == 0
-    covariance, columns = np.asarray(fit.pcov, float)[free][:, free], columns[free]
-    if not np.isfinite(covariance).all():
-        return grid, curve, None
-    spread = np.sqrt(np.maximum(np.sum(columns * (covariance @ columns), 0), 0))
-    law = stats.norm() if fit.absolute_sigma else stats.t(int(fit.dof))
-    return grid, curve, law.ppf((1 + level) / 2) * spread
-
-
-def _linearise(fit: CurveFit, model: Any, x: Any) -> tuple[np.ndarray, np.ndarray]:
-    def predict(params: Any) -> Any:
-        return jnp.broadcast_to(model(jnp.asarray(x), *params), x.shape)
-
-    params = jnp.asarray(fit.x)
-    curve, columns = jax.jit(Residuals.of(predict, flat_space(params), params).jacobian)(params)
-    return np.asarray(curve, float), np.asarray(columns, float)
+def _band(fit: CurveFit, model: Any, grid: Any, x: Any, level: float) -> tuple[Any, Band]:
+    """Points of the curve, and the band there."""
+    with contextlib.suppress(TypeError, ValueError):  # it may take only as many as it was fitted to
+        band = fit.band(grid, level, model)
+        if band.curve.shape == grid.shape:
+            return grid, band
+    order = np.argsort(x)
+    return x[order], Band._make(part[order] for part in fit.band(x, level, model))
 
 
 def _parameters(fit: CurveFit) -> list[str]:
@@ -123,6 +103,8 @@ def _parameters(fit: CurveFit) -> list[str]:
         value, error = with_error(*numbers)
         if fit.undetermined[k]:
             lines.append(f"{name}: not determined")
+        elif name in fit.fixed:
+            lines.append(f"{name} = {value}, fixed")
         elif fit.active is not None and fit.active[k]:
             lines.append(f"{name} = {value}, on a bound")
         else:

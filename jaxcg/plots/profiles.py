@@ -8,6 +8,7 @@ from matplotlib.ticker import FuncFormatter, PercentFormatter
 
 from jaxcg import plots
 from jaxcg.bench.profiles import MANY_FALLBACKS, PUBLISHED, Profile
+from jaxcg.bench.results import OWN_SEARCH
 
 __all__ = ["plot_profiles"]
 
@@ -37,10 +38,18 @@ def plot_profiles(profile: Profile) -> Figure:
         handles = [Line2D([], [], **styles[label]) for label in group]
         names = [_name(label, profile.fallbacks.get(label, 0)) for label in group]
         shown = next((panel for panel in panels if panel.lines), panels[0])
-        plots.legend(shown, handles, names, loc="lower right", handlelength=3.5, fontsize="small")
+        title = _shared_search(profile, group)
+        sizes = {"handlelength": 3.5, "fontsize": "small", "title_fontsize": "small"}
+        plots.legend(shown, handles, names, loc="lower right", title=title, **sizes)
     if len(set(profile.line_searches.values())) > 1:
         figure.suptitle("Not all of these had the same line search", fontsize="medium")
     return figure
+
+
+def _shared_search(profile: Profile, labels: list[str]) -> str | None:
+    """The line search of these lines, if they were all run here with the same one."""
+    search, *others = {profile.line_searches.get(label) for label in labels}
+    return None if others or search == OWN_SEARCH else search
 
 
 def _name(label: str, fallbacks: float) -> str:

@@ -1,23 +1,28 @@
 """The figure of a curve fitted to a table."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from jaxcg.applications.regression import Fit
+from jaxcg.applications import regression
 from jaxcg.plots import COLOURS, new_figure, plain
 
 __all__ = ["plot_fit"]
 
 MAX_POINTS = 5000  # more would only overlap, and would swell an SVG
+CROWDED = 200  # points, from which markers are small and error bars faint
 CURVE_POINTS = 400
+LEVEL = 0.95  # of the confidence band
 LABEL_LENGTH = 70  # what fits along an axis
 
 
-def plot_fit(fit: Fit, *, x_label: str = "x", y_label: str = "y") -> Figure:
+def plot_fit(fit: regression.Fit, *, x_label: str = "x", y_label: str = "y") -> Figure:
     """Draw the data and the polynomial, and the residuals below."""
     degree = len(fit.coefficients) - 1
     title = f"Least-squares polynomial of degree {degree}, R² = {fit.r_squared:.4f}"
@@ -32,8 +37,14 @@ def draw_fit(
     title: str,
     names: tuple[str, str],
     success: bool,
+    *,
+    sigma: np.ndarray | None = None,
+    band: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> Figure:
-    """Draw any curve through a table, whose last `holdout` rows were not fitted."""
+    """Draw any curve through a table, whose last `holdout` rows were not fitted.
+
+    `sigma` gives error bars, and `band` the lower and upper edge of the curve's confidence band.
+    """
     figure, (top, bottom) = new_figure(2, size=(7, 5.4), sharex=True, height_ratios=(5, 2))
     fitted = len(x) - holdout
     groups = [
@@ -44,13 +55,21 @@ def draw_fit(
         if len(rows) > MAX_POINTS:
             label += f" ({MAX_POINTS:,} of {len(rows):,} rows)"
             rows = np.random.default_rng(0).choice(rows, MAX_POINTS, replace=False)
-        style = {"color": colour, "markersize": 5 if len(rows) < 200 else 1.5}
-        top.plot(x[rows], y[rows], marker, label=label, **style)
-        bottom.plot(x[rows], y[rows] - predict(x[rows]), marker, **style)
-    curve = np.linspace(x.min(), x.max(), CURVE_POINTS)
-    top.plot(curve, predict(curve), color="black", linewidth=1.5, label="fit")
+        few = len(rows) < CROWDED
+        bars = None if sigma is None else sigma[rows]
+        style: dict[str, Any] = {"fmt": marker, "color": colour, "markersize": 5 if few else 1.5}
+        style |= {"elinewidth": 0.8, "ecolor": (colour, 1 if few else 0.2)}
+        top.errorbar(x[rows], y[rows], bars, label=label, **style)
+        bottom.errorbar(x[rows], y[rows] - predict(x[rows]), bars, **style)
+    grid = np.linspace(x.min(), x.max(), CURVE_POINTS)
+    curve = predict(grid)
+    top.plot(grid, curve, color="black", linewidth=1.5, label="fit", zorder=3)
+    if band and np.isfinite(edges := band(grid)).any():
+        shade = {"color": COLOURS[2], "alpha": 0.35, "linewidth": 0, "zorder": 2.5}
+        top.fill_between(grid, *edges, label=f"{LEVEL:.0%} confidence band", **shade)
+        bottom.fill_between(grid, *(edge - curve for edge in edges), **shade)
     top.legend(frameon=False)
-    top.set_title(plain(title + ("" if success else " (not converged)")))
+    top.set_title(plain(title + ("" if success else " (not converged)")), wrap=True)
     _write(top.yaxis.label, names[1], "y")
     bottom.axhline(0, color="black", linewidth=0.8)
     bottom.set_ylabel("residual")

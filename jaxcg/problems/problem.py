@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import functools
+import math
 import numbers
 from collections.abc import Callable, Sequence
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcg.constraints.forms import Constraint, gather
 from jaxcg.inputs.bounds import Bounds, check_bounds
 
 Objective = Callable[[jax.Array], jax.Array]
@@ -20,6 +22,8 @@ Start = float | Sequence[float] | Callable[[np.ndarray], ArrayLike]
 
 # Large enough to be a real test, small enough to be instant, and a multiple of every block size.
 DEFAULT_SIZE = 120
+# A value this near the best known one, absolutely or relatively, has reached it.
+NEAR_BEST = 1e-5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,6 +37,8 @@ class Problem:
         fun: The objective. Problems of one name share this object, and so their compiled code.
         start: The starting point, or a function of no arguments that makes it.
         bounds: A `jaxcg.Bounds`, if it has any. The test is then on the projected gradient.
+        constraints: Each a `jaxcg.Constraint`. The test is then on violation and value.
+        best: The least value known under those constraints, or NaN.
     """
 
     number: int
@@ -41,6 +47,8 @@ class Problem:
     fun: Objective = dataclasses.field(repr=False)
     start: ArrayLike | Callable[[], ArrayLike] = dataclasses.field(repr=False)
     bounds: Bounds | None = dataclasses.field(default=None, repr=False)
+    constraints: Sequence[Constraint] = dataclasses.field(default=(), repr=False)
+    best: float = dataclasses.field(default=math.nan, repr=False)
 
     @property
     def x0(self) -> jax.Array:
@@ -54,6 +62,19 @@ class Problem:
         return np.asarray(
             gradient if box is None else np.clip(gradient, x - box.upper, x - box.lower)
         )
+
+    def violation(self, x: ArrayLike) -> float:
+        """The most by which `x` violates a bound or a constraint, or NaN."""
+        x = np.asarray(x)
+        limited = [(jax.jit(c.fun)(x), c.lower, c.upper) for c in gather(self.constraints)]
+        limited.append((x, *(check_bounds(self.bounds, x) or Bounds())))
+        excess = (np.asarray(v) - np.clip(np.asarray(v), low, high) for v, low, high in limited)
+        return float(np.max([np.max(abs(part), initial=0) for part in excess]))
+
+    def is_solved(self, value: float, violation: float, tolerance: float) -> bool:
+        """Whether a point is feasible, and as low as `best`, if that is known."""
+        is_higher = value > self.best + NEAR_BEST * (1 + abs(self.best))
+        return bool(violation <= tolerance and np.isfinite(value) and not is_higher)
 
     def perturbed(self, scale: float, *, seed: int = 0) -> "Problem":
         """This problem with each x0[i] moved at random by up to ``scale * max(1, abs(x0[i]))``.

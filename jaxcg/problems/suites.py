@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, overload
 
-from jaxcg.problems import cutest, tables
+from jaxcg.problems import cutest, sif, tables
 from jaxcg.problems.problem import Problem, Start, make
 from jaxcg.problems.tables import Published
 
@@ -20,7 +20,8 @@ class Suite(Sequence[Problem]):
         name: The suite's name.
         problems: The problems. ``suite[0]`` is the first and ``suite.row(1)`` the same one.
         methods: The methods that its paper compares.
-        gtol: A run has solved a problem when the gradient's norm is at most this.
+        gtol: A run has solved a problem when the gradient's norm is at most this. Under
+            constraints this limits the violation instead.
         norm: The norm of that test: 2 or infinity.
         maxiter: The limit on iterations.
         maxfev: The limit on evaluations, if there is one.
@@ -90,7 +91,7 @@ RULES: dict[str, dict[str, Any]] = {
     "ttumw": _paper({"ttprp": USUAL, "tths": USUAL, "ttumw": USUAL}, maxiter=10_000),
     **{
         name: {"methods": ("auto",), "norm": math.inf, "maxiter": 20_000, "maxfev": 20_000}
-        for name in cutest.SOURCES
+        for name in (*cutest.SOURCES, "constrained")
     },
 }
 
@@ -100,8 +101,8 @@ def suite(name: str) -> Suite:
 
     Args:
         name: ``"ttrmil"`` (104 problems), ``"fmsd"`` (132) or ``"ttumw"`` (267), after the method
-            of its paper; or ``"cutest"`` (197) or ``"bounded"`` (103), CUTEst's problems without
-            and with bounds, which need float64 and the package sif2jax.
+            of its paper; or ``"cutest"`` (197), ``"bounded"`` (103) or ``"constrained"`` (200),
+            which are CUTEst's, and need float64 and the package sif2jax.
 
     Examples:
         >>> import jaxcg.problems
@@ -121,6 +122,8 @@ def suite(name: str) -> Suite:
 def _load(name: str) -> Suite:
     if name in cutest.SOURCES:
         problems = cutest.load(name)
+    elif name == "constrained":
+        problems = sif.constrained()
     else:
         problems = tuple(
             make(int(row["number"]), row["function"], int(row["n"]), _start(row["start"]))

@@ -34,6 +34,8 @@ PEER_COLUMNS = {
     "cg_descent_plain": ("cg_descent_plain_values", "cg_descent_plain_gradients"),
     "scipy_cg": ("scipy_cg_gradients", "scipy_cg_gradients"),
     "scipy_lbfgsb": ("scipy_lbfgsb_gradients", "scipy_lbfgsb_gradients"),
+    "slsqp": ("slsqp_values", "slsqp_gradients"),
+    "ipopt": ("ipopt_values", "ipopt_gradients"),
 }
 
 
@@ -45,7 +47,7 @@ def read(name: str) -> list[dict[str, str]]:
 
 def published(suite: str) -> tuple[Published, ...]:
     """The published results of a suite; none for a suite that has no such table."""
-    if suite in ("cutest", "bounded"):
+    if suite in ("cutest", "bounded", "constrained"):
         return tuple(_peers(suite))
     if suite in ("ttrmil", "fmsd"):
         return tuple(_from_paper(row) for row in read(f"published_{suite}"))

@@ -2,17 +2,19 @@
 
 import numbers
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxcg.backend import xla
+from jaxcg.constraints import Constraint, joined
+from jaxcg.driver import width
 from jaxcg.inputs import call
 from jaxcg.inputs.bounds import check_bounds
 from jaxcg.inputs.options import Options
-from jaxcg.sweep import chunks, inputs, meshes, width
+from jaxcg.sweep import chunks, inputs, meshes
 from jaxcg.sweep.checkpoint.file import Checkpoint
 from jaxcg.sweep.checkpoint.fingerprint import Fingerprint
 from jaxcg.sweep.job import Job
@@ -28,6 +30,7 @@ def run(
     *extra: Hashable,
     args_axes: Any = None,
     bounds: Any = None,
+    constraints: Sequence[Constraint] = (),
     lanes: int | None = None,
     mesh: Any = None,
     progress: bool = False,
@@ -38,11 +41,12 @@ def run(
 
     Args:
         driver: One solve, ``driver(fun, options, x0, args, limits, lanes, *extra)``, as for
-            `call.compiled`. It hands `lanes` to `batching.solve`, and may return any pytree.
+            `call.compiled`. It hands `lanes` to `whole.solve`, and may return any pytree.
         fun: ``fun(x, *args)``, which may return any arrays.
         starts: From `as_start`, with a leading axis.
         thresholds: ``(gtol, ftarget, maxiter, maxfev)``, as the user gave them.
         extra: Fixed settings. A checkpoint knows them by their `repr`.
+        constraints: Checked ones. If there are any, the driver gets their capture after `extra`.
         narrow: Whether the default lanes are `width.NARROW`.
     """
     count, args = inputs.count_starts(starts), call.wrap_args(args)
@@ -54,13 +58,14 @@ def run(
     path = _check(lanes, progress, checkpoint)
     leading = (0,) * len(jax.tree.leaves(starts))
     placement = meshes.place(mesh, jax.tree.leaves((starts, args)), leading + args_axes)
-    now = call.capture(
-        fun, options, starts, args, args_axes, always=bool(path), whole=bool(placement)
-    )
+    always, whole, captured = bool(path or constraints), bool(placement), None
+    now = call.capture(fun, options, starts, args, args_axes, always=always, whole=whole)
+    if constraints:
+        now, captured = joined.capture(now, constraints, starts, args, args_axes, whole=whole)
     default = width.TUNED if xla.is_outermost() and not placement else width.POOL
     lanes = lanes or (width.NARROW if narrow else default)
     job = Job(
-        call.compiled(driver, now.fun, now.options, lanes, *extra),
+        call.compiled(driver, now.fun, now.options, lanes, *extra, *filter(None, [captured])),
         (starts, now.args, limits._replace(bounds=bounds)),
         leading + now.axes + (None,) * len(jax.tree.leaves(limits)) + bounds_axes,
         count,
@@ -71,7 +76,8 @@ def run(
     def open_checkpoint(staged: Job) -> Checkpoint | None:
         if path is None:
             return None
-        return Checkpoint(path, Fingerprint(staged, now, options, args, thresholds, extra))
+        known = Fingerprint(staged, now, options, args, thresholds, extra, captured)
+        return Checkpoint(path, known)
 
     return chunks.run(job, placement, bool(progress), open_checkpoint)
 

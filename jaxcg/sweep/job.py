@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxcg.backend import xla
+from jaxcg.driver import whole
 from jaxcg.inputs.capture import Axes
-from jaxcg.sweep import batching, inputs, meshes
+from jaxcg.sweep import inputs, meshes
 
 # For each compiled solve, its mapped forms. They go when it does.
 _mapped: "weakref.WeakKeyDictionary[xla.Jitted, dict[Any, xla.Jitted]]" = (
@@ -36,7 +37,7 @@ class Job(NamedTuple):
     def lanes(self, on_cpu: bool) -> int:
         """How many lanes one pool would have for all the members."""
         jaxpr = self.mapped().plain.trace(*self.rows(np.arange(1))).jaxpr.jaxpr
-        return batching.count_lanes(jaxpr, self.size, on_cpu)
+        return whole.count_lanes(jaxpr, self.size, on_cpu)
 
     def staged(self, device: Any = None) -> "Job":
         """With what each member has to itself on the host, and what all share on the device."""

@@ -61,7 +61,8 @@ class Minima:
 def best_result(result: Result) -> Result:
     """The solve with the lowest value among those that succeeded.
 
-    If none did, it is the one with the lowest finite value, and its status says why it failed.
+    If none did, it is the one with the lowest finite value or, under constraints, with the least
+    violation. Its status says why it failed.
     This works under `jax.jit` and `jax.grad`.
 
     >>> import jaxcg
@@ -75,6 +76,9 @@ def best_result(result: Result) -> Result:
     eligible = finite & result.success
     for fallback in (finite & (result.status != int(Status.UNBOUNDED)), finite):
         eligible = jnp.where(jnp.any(eligible), eligible, fallback)
+    if getattr(result, "violation", None) is not None:
+        least = jnp.min(jnp.where(eligible, result.violation, jnp.inf))
+        eligible &= result.success | (result.violation <= least)
     row = jnp.argmin(jnp.where(eligible, _values(result), jnp.inf))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[row], result)
 

@@ -278,3 +278,21 @@ def test_format_1_keeps_opening():
     assert results.complete and results.rows == [53, 73, 75]
     assert list(results.methods) == ["prp", "rmil"]
     assert bench.profile(results).costs["iterations"]["prp"].tolist() == [2, 10, 38]
+
+
+def test_a_constrained_problem_is_judged_by_its_violation_and_the_best_value():
+    def problem(number, least, best):
+        above = jaxcg.Constraint(lambda x: x, least, 5)
+        total = jaxcg.Constraint(lambda x: x.sum(), upper=5)
+        return Problem(number, "bowl", 2, lambda x: x @ x, [3.0, 3.0], None, [above, total], best)
+
+    rows = [
+        problem(1, 1, 2.0),
+        problem(2, 1, 1.9),
+        problem(3, 1, float("nan")),
+        problem(4, 3, 99.0),
+    ]
+    results = bench.run(Suite("bowls", rows))
+    assert [record.solved for record in results.records] == [True, False, True, False]
+    assert results.records[3].status == "infeasible"
+    assert results.digests["1"] == results.digests["2"] != results.digests["4"]

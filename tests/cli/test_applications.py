@@ -116,10 +116,13 @@ def test_fit_a_function_from_a_file_and_flag_what_is_not_determined():
     Path("m.py").write_text(
         "import math\ndef line(x, a, b, c):\n    return a * b * x + c\n"
         "def plain(x, a):\n    return math.exp(a) * x\n"
+        "def broken(x, a):\n    return math.epx(a) * x\n"
     )
     lines = run("fit t.csv --model m.py:line --p0 1,1,0").stdout.splitlines()
     assert [line.split()[0] for line in lines if "not determined" in line] == ["a", "b"]
-    assert "m.py, line 5" in run("fit t.csv --model m.py:plain", status=1).stderr
+    (a,) = report("fit t.csv --model m.py:plain --p0 1")["coefficients"]
+    assert np.exp(a) == pytest.approx(109.8 / 55)  # sum(x * y) / sum(x * x)
+    assert "m.py, line 7" in run("fit t.csv --model m.py:broken", status=1).stderr
 
 
 def test_robot_saves_the_panels_and_an_animation():
@@ -161,9 +164,11 @@ def test_demo():
     demo = report("demo")
     assert [(task["solves"], task["solved"]) for task in demo["tasks"]] == [
         (1, 1),
+        (1, 1),
         (4096, 4096),
         (200, 200),
     ]
+    assert all(abs(p["value"] - p["truth"]) < 3 * p["stderr"] for p in demo["parameters"])
     assert demo["largest_gradient_norm"] <= 1e-6
     assert is_png(demo["figure"])
 

@@ -175,3 +175,11 @@ def test_bad_input_gets_one_line_and_changes_nothing(arguments, message):
     assert result.exit_code == 1 and message in line
     assert os.listdir() == ["old.jsonl"]
     assert Path("old.jsonl").read_bytes() == FIXTURE.read_bytes()
+
+
+def test_profile_offers_the_librarys_choices():
+    from jaxcg.cli import profile
+
+    assert tuple(bench.profiles.METRICS) == profile.METRICS
+    assert profile.DEFAULT_METRICS == bench.profiles.DEFAULT_METRICS
+    assert tuple(bench.tables.STYLES) == profile.STYLES

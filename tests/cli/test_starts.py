@@ -1,4 +1,4 @@
-"""``jaxcg solve --starts``."""
+"""``jaxcg solve --starts`` and ``--global``."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from jaxcg.cli import main
+from jaxcg.cli import main, starts
+from jaxcg.sweep.starts import SAMPLERS
 
 
 def solve(words):
@@ -38,6 +39,9 @@ def test_a_sweep_of_a_pytree_that_solves_nothing():
         ("--starts 5 --box 5,-5", "two rising numbers"),
         ("--starts 5 --box 1", "two rising numbers"),
         ("--starts 5 --checkpoint x.npy --save x.npy", "would destroy"),
+        ("--global --starts 5", "--starts does not apply"),
+        ("--global --gtol 1e-3", "--gtol does not apply"),
+        ("--global --box=-1,1 --lower 0", "Give those, or --box"),
     ],
 )
 def test_bad_input_names_its_cause(words, message):
@@ -53,3 +57,18 @@ def test_minima_can_be_grouped_by_value():
         for more in ("", "--group-by fun", "--group-tolerance 3")
     ]
     assert found == [9, 1, 1]
+
+
+def test_the_samplers_are_the_librarys():
+    assert starts.SAMPLERS == SAMPLERS
+
+
+def test_a_global_search_reports_and_draws():
+    Path("wells.py").write_text("f = lambda x: (x**4 - 2 * x**2 + x).sum()")
+    words = "wells.py:f --x0 1,1 --global --box=-2,2 --ftarget=-4"
+    answer = json.loads(solve(f"{words} --json --figure search.png").stdout)
+    np.testing.assert_allclose(answer["x"], [min(np.roots([4, 0, -4, 1]))] * 2, atol=1e-7)
+    assert answer["minima"][0]["x"] == answer["x"] and answer["nfound"] == 1
+    assert Path("search.png").read_bytes().startswith(b"\x89PNG")
+    result = solve("wells.py:f --x0 1,1 --global --maxfev 100")
+    assert result.exit_code == 3 and "Out of evaluations" in result.stdout

@@ -1,5 +1,6 @@
 """What is compiled, when, and how long it is kept."""
 
+import functools
 import gc
 import subprocess
 import sys
@@ -10,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy import special
 
 import jaxcg
 from jaxcg import Status
-from jaxcg.backend import xla
+from jaxcg.backend import kernel, xla
 from jaxcg.inputs import call
 from jaxcg.inputs.options import Options
 from tests import zoo
@@ -47,13 +49,15 @@ def trace(fun, **options):
 
 
 @pytest.mark.parametrize("fun", [bowl, jax.jit(bowl)], ids=["plain", "jitted"])
-def test_new_args_and_limits_compile_nothing(fun):
+@pytest.mark.parametrize("jit", [False, True])
+def test_new_args_and_limits_compile_nothing(fun, jit):
     x0 = jnp.full(2, -1.0)
-    jaxcg.minimize(fun, x0, (0,), gtol=1e-6, maxiter=5)
+    jaxcg.minimize(fun, x0, (0,), gtol=1e-6, maxiter=5, jit=jit)
     with compilations() as compiled:
         limits = [{"maxiter": 99}, {"maxfev": 99}, {"ftarget": -1}, {}]
-        found = [jaxcg.minimize(fun, x0, (m,), gtol=0.1**m, **limits[m % 4]) for m in range(10)]
-        result = jaxcg.minimize(fun, x0, (0,), gtol=1e-6, maxiter=0)
+        solve = functools.partial(jaxcg.minimize, fun, x0, jit=jit)
+        found = [solve((m,), gtol=0.1**m, **limits[m % 4]) for m in range(10)]
+        result = solve((0,), gtol=1e-6, maxiter=0)
     assert not compiled
     assert all(r.x == pytest.approx([m, m], abs=0.1**m) for m, r in enumerate(found))
     assert (result.status, result.nfev, result.x.tolist()) == (Status.MAX_ITERATIONS, 1, [-1, -1])
@@ -182,9 +186,31 @@ def _library_calls(x, unused):
 
 @pytest.mark.parametrize("fun", [_indexing, _recurrence, _library_calls])
 def test_compiler_settings_suit_any_objective(fun):
-    result = jaxcg.minimize(fun, jnp.full(4, 0.1), (jnp.ones(3),), gtol=1e-8)
+    result = jaxcg.minimize(fun, jnp.full(4, 0.1), (jnp.ones(3),), gtol=1e-8, jit=True)
     assert result.success
     assert np.linalg.norm(jax.jit(jax.grad(fun))(result.x, None)) <= 1.001e-8
+
+
+COMMON = [
+    *(getattr(jnp, name) for name in ["arctan", "cbrt", "cumprod", "exp2", "i0", "log2", "log10"]),
+    *(getattr(jnp, name) for name in ["max", "nanmean", "prod", "sinc", "std", "tan", "vander"]),
+    *(getattr(special, name) for name in ["erf", "erfc", "erfinv", "gammaln", "log_ndtr", "logit"]),
+    *(getattr(jax.nn, name) for name in ["elu", "gelu", "log_softmax", "relu", "softplus"]),
+    lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, x),
+    lambda x: jnp.polyval(x, x) + jnp.hypot(x, 2) + jnp.logaddexp(x, 1) + jnp.clip(x, 0, 0.5),
+    lambda x: jnp.outer(x**x, jnp.roll(x, 1)) + jnp.linalg.norm(x),
+]
+
+
+def test_common_functions_and_their_gradients_fit_one_kernel():
+    def each(x):
+        return [jax.value_and_grad(lambda x, f=f: jnp.sum(f(x)))(x) for f in COMMON]
+
+    x = np.array([0.2, 0.4, 0.7])
+    assert kernel.suits(jax.make_jaxpr(each)(x))
+    as_one = jax.jit(functools.partial(kernel.call, each), compiler_options=kernel.SETTINGS)
+    found, expected = (np.hstack(jax.tree.leaves(f(x))) for f in (as_one, jax.jit(each)))
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
 
 
 def test_a_program_that_runs_inline_never_calls_the_host():

@@ -90,7 +90,7 @@ def test_a_plateau_is_no_success():
 @pytest.mark.optimised
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_decays_that_go_astray_are_no_success(dtype):
-    """Some starts end in an endless valley where the decay is a line, and some on a plateau."""
+    """Some starts end in an endless valley where the decay is a line, and some cross a plateau."""
     rng = np.random.default_rng(5)
     fits = [everyday.decay(rng).astype(dtype) for _ in range(1200)]
     starts, data = np.array([fit.x0 for fit in fits]), np.array([fit.data for fit in fits])
@@ -98,10 +98,9 @@ def test_decays_that_go_astray_are_no_success(dtype):
         result = jax.vmap(lambda x0, ty: jaxcg.minimize(fits[0].loss, x0, (*ty,)))(starts, data)
     x, success = jax.device_get((result.x, result.success))
     excess = np.array([fit.excess(found) for fit, found in zip(fits, x, strict=True)])
-    astray, in_valley = excess > everyday.TOLERANCES[dtype], x[:, 1] < 0
-    assert 3 < astray.sum() < 60 and success[~astray].mean() > 0.995
-    assert not success[in_valley].any()
-    assert success[astray].sum() <= 1  # a probe may land on the very edge of a plateau
+    astray = excess > everyday.TOLERANCES[dtype]
+    assert astray.sum() < 30 and success[~astray].mean() > 0.995
+    assert not success[astray].any()
 
 
 def test_a_normal_likelihood():

@@ -85,7 +85,8 @@ def _hard(x, index):
 @pytest.mark.parametrize("fun", HARD)
 def test_noisy_values_and_bad_scales(fun):
     x0, solution = HARD[fun]
-    result = jaxcg.minimize(_hard, np.array(x0, float), list(HARD).index(fun), gtol=1e-9)
+    index = list(HARD).index(fun)
+    result = jaxcg.minimize(_hard, np.array(x0, float), index, gtol=1e-9, jit=True)
     assert result.success
     np.testing.assert_allclose(result.x, solution, rtol=1e-3)
     assert result.nfev < 500

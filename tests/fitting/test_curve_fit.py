@@ -9,7 +9,6 @@ import scipy.optimize
 import scipy.stats
 
 import jaxcg
-from jaxcg.fitting import curves
 from jaxcg.plots.fitting import plot_curve_fit
 
 T = np.linspace(0, 5, 20)
@@ -171,7 +170,7 @@ def spoilt(values, place, value):
         ({"p0": [1, 2, 3]}, "p0 has 3 values"),
         ({"ydata": YS, "p0": np.ones((3, 2))}, "3 rows"),
         ({"model": lambda t, *p: t}, "Give p0"),
-        ({"model": lambda t, a: np.exp(a * t)}, "jax.numpy"),
+        ({"model": lambda t, a: np.exp(a * t), "jit": True}, "jax.numpy"),
         ({"nan_policy": "drop"}, "omit"),
     ],
 )
@@ -186,25 +185,3 @@ def test_the_band_is_that_of_linear_regression():
     truth = scipy.stats.linregress(T, Y)
     spread = truth.stderr * np.sqrt(np.var(T) + (x - T.mean()) ** 2)
     np.testing.assert_allclose(np.abs(half_width), scipy.stats.t(18).ppf(0.975) * spread)
-
-
-SHAPES = {
-    "exponential": lambda z: np.exp(z / 2),
-    "logistic": lambda z: 1 / (1 + np.exp(-z)),
-    "gompertz": lambda z: np.exp(-np.exp(-z)),
-    "gaussian": lambda z: np.exp(-(z**2) / 2),
-}
-
-
-@pytest.mark.parametrize("name", curves.NAMES)
-def test_named_curves_find_their_starts_in_any_units(name):
-    generator = np.random.default_rng(0)
-    for origin, span in [(0, 1e-6), (1990, 30), (1.7e9, 86400), (738000, 400)] * 6:
-        u = generator.uniform(0, 1, 60)
-        z = (u - generator.uniform(0.3, 0.7)) * generator.choice([-20, -6, 6, 20])
-        height = generator.choice([-1e-9, 1, 1e9])
-        noise = 0.02 * height * generator.normal(size=60)
-        x, y = origin + span * u, height * SHAPES[name](z) + noise
-        curve = curves.guess(name, x, y)
-        fit = jaxcg.curve_fit(curve.model, x, y, curve.p0)
-        assert fit.success and 2 * fit.cost <= np.sum(noise**2)

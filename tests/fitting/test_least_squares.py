@@ -227,7 +227,7 @@ def test_a_second_call_sees_changed_data():
     [
         (Y, {}, "must be a function"),
         (lambda p: None, {}, "at least one entry"),
-        (lambda p: np.exp(p), {}, "jax.numpy"),
+        (lambda p: np.exp(p), {"jit": True}, "jax.numpy"),
         (decay, {"loss": "l1"}, "soft_l1"),
         (decay, {"loss": "huber", "f_scale": 0}, "positive"),
         (decay, {"solver": "trf"}, "direct"),

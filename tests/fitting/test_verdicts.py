@@ -162,7 +162,7 @@ def test_a_minimum_where_two_columns_are_exactly_equal_is_a_success():
 
 def test_a_solve_does_not_run_on_towards_a_root_at_zero():
     fit = jaxcg.least_squares(lambda x: x**2, 1.0)
-    assert fit.success and 1e-20 < abs(fit.x) < 1e-6
+    assert fit.success and fit.x == 0 and fit.nfev < 60
 
 
 def test_rounding_that_the_jacobian_does_not_show():

@@ -37,7 +37,7 @@ PROGRAMS = {
     "rule": (lambda x0: solve(x0, method="ttrmil+").x, (5000,), False),
     "batch": (jax.vmap(lambda x0: solve(x0).x), (64, 100), True),
     "multistart": (lambda starts: jaxcg.multistart(rosenbrock, starts).x, (999, 10), False),
-    "derivative": (hypergradient, (5000,), True),
+    "derivative": (hypergradient, (5000,), False),
     "optax": (optax_update, (5000,), True),
     "robot": (lambda angles: robot.track(start=angles).angles, (2,), False),
 }

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxcg
+from jaxcg.derivatives import implicit, linear
 
 
 def shrink(x, t):
@@ -273,3 +274,62 @@ def test_the_rule_keeps_no_function_or_tracer_alive():
     del precondition, solution
     gc.collect()
     assert reference() is None
+
+
+def random_system(kind, n, random):
+    """A matrix of this kind in wild units, those units, and how many variables it determines."""
+    matrix = np.eye(n) + random.normal(size=(n, n)) / (4 * n**0.5)
+    rows = columns = 10 ** random.uniform(-5, 5, n)
+    if kind == "general":
+        rows = 10 ** random.uniform(-5, 5, n) * random.choice([-1, 1], n)
+    else:
+        matrix = matrix @ matrix.T
+    if kind == "symmetric":  # three constraints, of which one is the sum of the others
+        matrix[-3:] = random.normal(size=(3, n))
+        matrix[-1] = matrix[-2] + matrix[-3]
+        matrix[:, -3:] = matrix[-3:].T
+        matrix[-3:, -3:] = 0
+    return rows[:, None] * matrix * columns, 1 / columns, n - 3 * (kind == "symmetric")
+
+
+@pytest.mark.parametrize("kind", ["positive", "symmetric", "general"])
+@pytest.mark.parametrize("most_dense", [0, 99])
+def test_any_residual_in_any_units_in_float32(kind, most_dense, monkeypatch):
+    monkeypatch.setitem(linear.MOST_DENSE, kind, most_dense)
+
+    @jax.jit
+    def slopes(matrix, units):
+        def solution(t):  # t * units
+            found = implicit.differentiable(
+                lambda z: (matrix @ z - t * (matrix @ units), None, None),
+                implicit.Solution(units),
+                jaxcg.Status.CONVERGED,
+                kind,
+                scale=units if kind == "symmetric" else None,
+            )
+            return jnp.mean((found.z / units)[:unique])
+
+        return jax.jacfwd(solution)(1.0), jax.grad(solution)(1.0)
+
+    with jax.enable_x64(False):
+        for seed in range(10):
+            matrix, units, unique = random_system(kind, 20, np.random.default_rng(seed))
+            assert_allclose(slopes(matrix, units), 1, rtol=2e-4)
+
+
+def test_second_derivatives_of_a_kkt_system_with_a_redundant_constraint():
+    def outputs(t):  # the least x + y on the circle of radius t, which is stated twice
+        def lagrangian(z):
+            return z[0] + z[1] + (z[2] + 3 * z[3]) * (z[0] ** 2 + z[1] ** 2 - t**2)
+
+        z = jnp.array([-(2**0.5), -(2**0.5), 8**-0.5, 0])
+        found = implicit.differentiable(
+            lambda z: (jax.grad(lagrangian)(z), lagrangian(z), z[2] + 3 * z[3]),
+            implicit.Solution(z, z[0] + z[1], z[2]),
+            jaxcg.Status.CONVERGED,
+            "symmetric",
+        )
+        return jnp.stack([found.z[0], found.value, found.aux]) * 2**0.5  # -t, -2 t, 1 / t
+
+    first, second = jax.jit(lambda t: jax.jvp(jax.jacrev(outputs), (t,), (1.0,)))(2.0)
+    assert_allclose([first, second], [[-1, -2, -1 / 4], [0, 0, 1 / 4]], atol=1e-9)

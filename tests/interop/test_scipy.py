@@ -243,6 +243,17 @@ def test_bounds_inside_the_global_methods():
     assert_on_the_edge(optimize.dual_annealing(rosen, box, maxiter=5, **local))
 
 
+@pytest.mark.parametrize("fun", [counting(rosen), jax_rosen])
+def test_constraints(fun):
+    line, path = optimize.LinearConstraint([1, 1], -np.inf, 1), []
+    disc = {"type": "ineq", "fun": lambda x: 4 - x @ x}
+    result = solve(fun, [0.0, 0.0], constraints=[line, disc], callback=path.append)
+    expected = optimize.minimize(rosen, [0, 0], jac=rosen_der, constraints=line, tol=1e-14)
+    assert result.success is True and result.maxcv <= 1e-8 and type(path[-1]) is np.ndarray
+    assert_allclose(result.x, expected.x, atol=1e-6)
+    assert fun is jax_rosen or result.nfev == len(fun.points)
+
+
 def test_inside_basinhopping():
     def wells(x):
         return jnp.sum(x**2 / 10 - jnp.cos(3 * x))
@@ -259,8 +270,7 @@ def test_inside_basinhopping():
     ("keywords", "error", "words"),
     [
         ({"bounds": [(0, 1), (2, 1)]}, ValueError, r"bounds of x0\[1\]"),
-        ({"constraints": {"type": "eq", "fun": sum}}, ValueError, "cannot handle constraints"),
-        ({"constraints": optimize.LinearConstraint([1, 1], 0, 1)}, ValueError, "constraints"),
+        ({"constraints": {"type": "equal", "fun": sum}}, ValueError, "'eq' or 'ineq'"),
         ({"options": {"norm": 1}}, ValueError, "norm must be"),
         ({"options": {"c1": 0.5, "c2": 0.1}}, ValueError, "c1"),
         ({"tol": -1}, ValueError, "gtol must be"),

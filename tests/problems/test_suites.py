@@ -1,6 +1,7 @@
 """The suites against the figures that their papers print."""
 
 import collections
+import importlib.util
 import math
 import sys
 import types
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxcg import bench, problems
-from jaxcg.problems import cutest, suites, tables
+from jaxcg.problems import cutest, sif, suites, tables
 
 
 def solved(published):
@@ -128,3 +129,14 @@ def test_perturbation_is_seeded_and_bounded():
 def test_own_suite_needs_distinct_numbers():
     with pytest.raises(ValueError, match="a number of its own"):
         problems.Suite("mine", [problems.get("booth"), problems.get("leon")])
+
+
+def test_the_constrained_suite_has_its_peers_and_the_senses_of_its_rows():
+    assert solved(tables.published("constrained")) == {"slsqp": 161, "ipopt": 180}
+    if not importlib.util.find_spec("sif2jax"):
+        pytest.skip("needs sif2jax")
+    rows = {row["problem"]: row for row in tables.read("published_constrained")}
+    problem = sif._problem(1, rows["HS83"])  # three ranges, with its published solution
+    x = np.array([78, 33, 29.995256025682, 45, 36.775812905788])
+    assert problem.is_solved(problem.fun(x), problem.violation(x), 1e-6)
+    assert problem.violation(problem.x0) > 1

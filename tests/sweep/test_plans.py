@@ -9,8 +9,9 @@ import pytest
 
 import jaxcg
 from jaxcg.backend import rows, xla
-from jaxcg.sweep import chunks, program, width
-from jaxcg.sweep.pool import Layout
+from jaxcg.driver import program, width
+from jaxcg.driver.pool import Layout
+from jaxcg.sweep import chunks
 from tests.sweep.landscapes import bowl, himmelblau, normal
 
 

@@ -12,8 +12,8 @@ from hypothesis.extra import numpy as hnp
 from jax import lax
 
 import jaxcg
-from jaxcg.core.loop import Stage
-from jaxcg.sweep import batching
+from jaxcg.driver import whole
+from jaxcg.driver.contract import Stage
 from tests.sweep.landscapes import bowl, normal
 
 
@@ -26,7 +26,7 @@ class Collatz(NamedTuple):
     def begin(self):
         return {"n": self.start, "odd": 0, "even": 0}
 
-    def stages(self):
+    def stages(self, read):
         def stage(name, remainder, step):
             def is_due(c):
                 return (c["n"] > 1) & (c["n"] % 2 == remainder) & (c[name] < self.limit)
@@ -49,7 +49,7 @@ def collatz(n, limit):
 
 @jax.jit(static_argnums=0)
 def collatz_grid(lanes, starts, limits):
-    row = jax.vmap(lambda *both: batching.solve(Collatz(*both), lanes), (0, None))
+    row = jax.vmap(lambda *both: whole.solve(Collatz(*both), None, lanes), (0, None))
     return jax.vmap(row, (None, 0))(starts, limits)
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.applications.heat import slab
+from jaxcg.applications.heat.sensors import CASES, DURATION, NOISE, SENSOR_X, SENSOR_Y
 
-NOISE = 0.005  # half a percent of the initial temperature
 PEAK = 6.0  # the factor in equations 4.3 and 4.4 of Omesa et al. (2023)
 # Their equation 4.5 in rising powers, with two misprints mended: 51,338 and 47,539.
 BOILING_CURVE = (
@@ -22,7 +22,7 @@ BOILING_PEAK = 13.675  # the curve's largest value, at the cold end
 
 def _pulse(x: jax.Array, y: jax.Array, tau: jax.Array, theta: jax.Array) -> jax.Array:
     """Case A: a jet at the corner that swells and fades."""
-    in_time = 0.5 + 0.5 * jnp.sin(jnp.pi * tau / slab.DURATION)
+    in_time = 0.5 + 0.5 * jnp.sin(jnp.pi * tau / DURATION)
     return PEAK * in_time * jnp.exp(-((0.5 * x) ** 2)) * (0.75 + 0.25 * jnp.cos(jnp.pi * y / 2))
 
 
@@ -32,8 +32,7 @@ def _boiling(x: jax.Array, y: jax.Array, tau: jax.Array, theta: jax.Array) -> ja
     return PEAK * jnp.exp(-((0.5 * x) ** 2)) * curve / BOILING_PEAK
 
 
-_BIOT = {"A": _pulse, "B": _boiling}
-CASES = tuple(_BIOT)
+_BIOT = dict(zip(CASES, (_pulse, _boiling), strict=True))
 
 
 class Experiment(NamedTuple):
@@ -47,7 +46,7 @@ class Experiment(NamedTuple):
 def _noise_free(case: str) -> Experiment:
     x, y = jnp.meshgrid(slab.FINE.axis(0), slab.FINE.axis(1), indexing="ij")
     readings, biot = slab.cool(functools.partial(_BIOT[case], x, y), slab.FINE)
-    x, y = jnp.meshgrid(slab.SENSOR_X, slab.SENSOR_Y, indexing="ij")
+    x, y = jnp.meshgrid(SENSOR_X, SENSOR_Y, indexing="ij")
     initial = _BIOT[case](x, y, jnp.zeros(()), jnp.ones_like(x))
     return Experiment(readings, jnp.concatenate([initial[None], biot]))
 

@@ -1,6 +1,5 @@
 """From readings back to the Biot number."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -9,16 +8,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcg.applications.heat import slab
-from jaxcg.applications.heat.cases import NOISE
-from jaxcg.applications.tables import Format, Table
+from jaxcg.applications.heat.sensors import BIOT_SHAPE, NOISE, READINGS_SHAPE
 from jaxcg.core.result import Result
 from jaxcg.inputs.bounds import Bounds
 from jaxcg.solve import minimize
 
 DISCREPANCY = 1.05  # stop at this multiple of the noise; the margin covers the grid's own error
 SCORED = slice(1, 21)  # 0.005 <= tau <= 0.1; later values hardly affect any reading
-COLUMNS = ("tau", "x", "y", "theta")
-POSITION_TOLERANCE = 1e-6  # of a time or a position in a file
 
 
 class Estimate(NamedTuple):
@@ -78,9 +74,9 @@ def estimate(
         (True, True)
     """
     readings = jnp.asarray(readings, dtype=float)
-    if readings.shape != slab.READINGS_SHAPE:
+    if readings.shape != READINGS_SHAPE:
         raise ValueError(
-            f"readings must have shape {slab.READINGS_SHAPE}, for the times, X and Y of the "
+            f"readings must have shape {READINGS_SHAPE}, for the times, X and Y of the "
             f"sensors, not {readings.shape}."
         )
     if not isinstance(readings, jax.core.Tracer) and not np.isfinite(readings).all():
@@ -92,7 +88,7 @@ def estimate(
     ftarget = 0.5 * readings.size * target**2
     result = minimize(
         _misfit,
-        jnp.ones(slab.BIOT_SHAPE),
+        jnp.ones(BIOT_SHAPE),
         (readings,),
         bounds=Bounds(lower=0.0) if nonnegative else None,
         method=method,
@@ -111,33 +107,3 @@ def relative_error(biot: ArrayLike, truth: ArrayLike) -> jax.Array:
     """Return the relative 2-norm error over 0.005 <= tau <= 0.1, where the readings tell Bi."""
     biot, truth = jnp.asarray(biot)[SCORED], jnp.asarray(truth)[SCORED]
     return jnp.sqrt(jnp.sum((biot - truth) ** 2) / jnp.sum(truth**2))
-
-
-def read_readings(
-    file: str | os.PathLike[str], *, format: Format | None = None
-) -> tuple[np.ndarray, list[str]]:
-    """Read a table with the columns ``tau``, ``x``, ``y`` and ``theta``, its rows in any order.
-
-    Returns:
-        The readings as `estimate` takes them, and notes on how the file was read.
-    """
-    table = Table(file, COLUMNS, format)
-    *places, theta = table.read(COLUMNS)
-    axes = (slab.TIMES[1:], slab.SENSOR_X, slab.SENSOR_Y)
-    indices = []
-    for column, axis in zip(places, axes, strict=True):
-        index = np.searchsorted((axis[1:] + axis[:-1]) / 2, column.values)
-        if (off := np.abs(axis[index] - column.values) > POSITION_TOLERANCE).any():
-            raise table.error(
-                f"there is no reading at {column.name} = {column.values[off][0]:g}. "
-                f"It must be one of {axis[0]:g}, {axis[1]:g}, ..., {axis[-1]:g}."
-            )
-        indices.append(index)
-    counts = np.zeros(slab.READINGS_SHAPE, int)
-    np.add.at(counts, tuple(indices), 1)
-    for place in np.argwhere(counts != 1)[:1]:
-        where = ", ".join(f"{n} = {a[i]:g}" for n, a, i in zip(COLUMNS, axes, place, strict=False))
-        raise table.error(f"{where} has {counts[tuple(place)]} readings. Give exactly one.")
-    readings = np.empty(slab.READINGS_SHAPE)
-    readings[tuple(indices)] = theta.values
-    return readings, table.notes

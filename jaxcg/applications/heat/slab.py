@@ -14,14 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-SIZE = (4.0, 2.0, 1.0)
-DURATION = 0.125
-SENSOR_DEPTH = 0.1
-SENSOR_X = np.linspace(0, SIZE[0], 9)
-SENSOR_Y = np.linspace(0, SIZE[1], 5)
-TIMES = np.linspace(0, DURATION, 26)  # Bi has a knot at each; the sensors are read at all but 0
-BIOT_SHAPE = (len(TIMES), len(SENSOR_X), len(SENSOR_Y))
-READINGS_SHAPE = (len(TIMES) - 1, *BIOT_SHAPE[1:])
+from jaxcg.applications.heat.sensors import (
+    BIOT_SHAPE,
+    DURATION,
+    READINGS_SHAPE,
+    SENSOR_DEPTH,
+    SENSOR_X,
+    SENSOR_Y,
+    SIZE,
+    TIMES,
+)
 
 Cooling = Callable[[jax.Array, jax.Array], jax.Array]
 """From the time and the face's temperature at the step before, to Bi on the face."""

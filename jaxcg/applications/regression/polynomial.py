@@ -11,10 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcg.applications.regression.sums import Sums, accumulate, chebyshev_basis, orthonormal_basis
+from jaxcg.applications.regression.sums import (
+    MAX_DEGREE,
+    Sums,
+    accumulate,
+    chebyshev_basis,
+    orthonormal_basis,
+)
 from jaxcg.solve import minimize
 
-MAX_DEGREE = 30  # far past where coefficients of powers mean anything; the sums grow with it
 MAX_CONDITION = 100.0  # steepest descent copes with this, even in float32
 ROUND_GTOL = {"float64": 1e-6, "float32": 1e-4}  # each round starts from a gradient of length 1
 TOLERANCE = Decimal("1e-17")  # of each coefficient: below the rounding of float64

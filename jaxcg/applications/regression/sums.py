@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+MAX_DEGREE = 30  # far past where coefficients of powers mean anything; the sums grow with it
 CHUNK_ROWS = 50_000  # bounds the memory taken by long integers
 EXACT_DIGITS = 15  # a decimal of this many digits survives the trip through float64
 EXACT_POWER = 22  # the largest power of ten that float64 holds exactly

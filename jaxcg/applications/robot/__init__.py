@@ -1,7 +1,15 @@
 """A planar arm that follows a path, as in section 6 of Sulaiman et al. (2022)."""
 
-from jaxcg.applications.robot.arm import joint_positions
-from jaxcg.applications.robot.paths import lissajous, read_path
-from jaxcg.applications.robot.tracking import Tracking, track
+from typing import TYPE_CHECKING
+
+from jaxcg.applications import lazy
+
+if TYPE_CHECKING:
+    from jaxcg.applications.robot.arm import joint_positions
+    from jaxcg.applications.robot.curves import lissajous
+    from jaxcg.applications.robot.paths import read_path
+    from jaxcg.applications.robot.tracking import Tracking, track
+else:
+    __getattr__, __dir__ = lazy.names(__name__, "paths", "arm", "curves", "tracking")
 
 __all__ = ["Tracking", "joint_positions", "lissajous", "read_path", "track"]

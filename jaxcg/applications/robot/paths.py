@@ -1,15 +1,12 @@
-"""Paths for the arm: Lissajous curves, and tables of targets."""
+"""Paths for the arm: the constants of the paper's curve, and tables of targets."""
 
 import math
 import os
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
-from jaxcg.applications.tables import Format, Table
+from jaxcg.tables import Format, Table
 
 # The paper's task. The centre is where its start pose puts the tip.
 TIME_STEP = 0.05
@@ -21,31 +18,6 @@ PHASE = (0.0, math.pi / 3)
 
 TIME_NAMES = ("t", "time", "times", "seconds", "t (s)", "time (s)", "time_s", "timestamp")
 SECONDS_A_DAY = 86_400
-
-
-def even_times(steps: int = STEPS) -> jax.Array:
-    """Return the paper's times: 0.05, 0.1 and so on."""
-    return TIME_STEP * jnp.arange(1, steps + 1)
-
-
-def lissajous(
-    times: ArrayLike | None = None,
-    *,
-    center: ArrayLike | tuple[float, float] = CENTER,
-    amplitude: ArrayLike | tuple[float, float] = AMPLITUDE,
-    frequency: ArrayLike | tuple[float, float] = FREQUENCY,
-    phase: ArrayLike | tuple[float, float] = PHASE,
-) -> jax.Array:
-    """Return the points ``center + amplitude * sin(2 pi frequency t + phase)``, one a row.
-
-    Each option is a pair, for x and y, or one number for both. The defaults give the paper's curve
-    at its 200 times from 0.05 to 10.
-    """
-    t = jnp.asarray(even_times() if times is None else times)
-    t, center, amplitude, frequency, phase = jnp.broadcast_arrays(
-        jnp.stack([t, t], axis=-1), *map(jnp.asarray, (center, amplitude, frequency, phase))
-    )
-    return center + amplitude * jnp.sin(2 * jnp.pi * frequency * t + phase)
 
 
 class Path(NamedTuple):
@@ -92,7 +64,8 @@ def read_path(
     times = None
     if time:
         clock = columns[2]
-        times = (clock.values * SECONDS_A_DAY).round(6) if clock.unit == "days" else clock.values
+        dated = clock.origin and clock.unit == "days"
+        times = (clock.values * SECONDS_A_DAY).round(6) if dated else clock.values
     else:
         table.notes.append(f"There is no column of times, so targets are {TIME_STEP} apart.")
     return Path(np.column_stack([columns[0].values, columns[1].values]), times, table.notes)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.applications.robot import arm, paths
+from jaxcg.applications.robot import arm, curves
 from jaxcg.core.stopping import Limits
 from jaxcg.inputs import call
 from jaxcg.inputs.bounds import check_bounds
@@ -112,7 +112,7 @@ def track(
 
 def _track(_: None, options: Options, given: Any, args: Any, limits: Limits) -> Tracking:
     targets, lengths, start, times, tolerance = given
-    targets = paths.lissajous(times) if targets is None else targets
+    targets = curves.lissajous(times) if targets is None else targets
     if start is None:
         start = jnp.full_like(lengths, 2 * jnp.pi / (3 * len(lengths))).at[0].set(0)
     # In units of the mean link, the solves are the same for millimetres as for metres.
@@ -158,7 +158,7 @@ def _track(_: None, options: Options, given: Any, args: Any, limits: Limits) -> 
         angles=angles,
         positions=positions,
         targets=targets,
-        times=paths.even_times(len(targets)) if times is None else times,
+        times=curves.even_times(len(targets)) if times is None else times,
         error=error,
         reachable=(inner - tolerance <= radius) & (radius <= outer + tolerance),
         tracked=error <= tolerance,

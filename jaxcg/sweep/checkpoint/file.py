@@ -1,4 +1,4 @@
-"""The checkpoint of a sweep: a header, and a record a chunk. docs/sweeps.md gives the format."""
+"""The checkpoint of a sweep: a header, and a record a chunk. docs/formats.md gives the format."""
 
 import collections
 import contextlib

@@ -26,7 +26,7 @@ from jaxcg.sweep.job import Job
 
 _LIMITS = ("gtol", "ftarget", "maxiter", "maxfev")
 # What a file means by leaving an option out: it was made before there was a choice.
-_IMPLIED = {"bounds": "None", "refine": "True", "settings": "()"}
+_IMPLIED = {"bounds": "None", "refine": "True", "settings": "()", "constraints": "0"}
 
 
 class Fingerprint:
@@ -44,9 +44,10 @@ class Fingerprint:
         args: tuple[Any, ...],
         thresholds: tuple[Any, ...],
         settings: tuple[Any, ...],
+        constraints: Any = None,
     ) -> None:
         """`options`, the wrapped `args` and `thresholds` are the user's; `now` is their capture."""
-        options, self._prober = check(options), Prober(job, now)
+        options, self._prober = check(options), Prober(job, now, constraints)
         starts, data, limits = job.operands
         readings = self._prober.at_starts()
         if callable(options.method.rule):
@@ -58,7 +59,8 @@ class Fingerprint:
             "args": _digest_args(args, now),
             "options": _options(options)
             | dict(zip(_LIMITS, map(_plain, thresholds), strict=True))
-            | {"bounds": _describe_bounds(limits.bounds), "settings": repr(settings)},
+            | {"bounds": _describe_bounds(limits.bounds), "settings": repr(settings)}
+            | {"constraints": str(len(constraints.structure.children()) if constraints else 0)},
             "tolerance": math.sqrt(self._prober.eps),
             "probes": {name: _encode(values) for name, values in readings.items()},
             "traced_by": f"jaxcg {jaxcg.__version__}, JAX {jax.__version__}",
@@ -83,13 +85,13 @@ class Fingerprint:
     def _other_functions(self, stored: dict[str, Any]) -> Iterator[str]:
         now = self.record["probes"]
         changed = [
-            f"another {name}"
+            "other constraints" if name.startswith("constraint") else f"another {name}"
             for name, then in stored["probes"].items()
             if name in now and not _agree(then, now[name], stored["tolerance"])
         ]
         if not self._has_data_of(stored):
             changed.append("other data (an array or a number that its functions read has changed)")
-        yield from changed
+        yield from dict.fromkeys(changed)
 
     def _has_data_of(self, stored: dict[str, Any]) -> bool:
         then, now = stored.get("data", []), self.record["data"]

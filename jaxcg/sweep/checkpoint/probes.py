@@ -33,9 +33,9 @@ class Prober:
         eps: The rounding unit of the variables or the value, whichever is coarser.
     """
 
-    def __init__(self, job: Job, now: Call) -> None:
+    def __init__(self, job: Job, now: Call, constraints: Any = None) -> None:
         self._job = job
-        self._read = _reader(now.fun, now.options, job.axes)
+        self._read = _reader(now.fun, now.options, job.axes, constraints)
         self._sample = job.rows(np.arange(PROBES) * (job.size - 1) // (PROBES - 1))
         space = Space.of(jax.eval_shape(as_inexact, self._sample[0]))
         value = self._read.eval_shape(0.0, *self._sample)["objective"]
@@ -58,7 +58,7 @@ class Prober:
 
 
 @functools.lru_cache(maxsize=cache.CAPACITY)
-def _reader(fun: Any, options: Options, axes: Axes) -> Any:
+def _reader(fun: Any, options: Options, axes: Axes, constraints: Any) -> Any:
     def read(nudge: Array, points: Any, *others: Any) -> dict[str, Array]:
         points = jax.tree.map(functools.partial(_beside, nudge), as_inexact(points))
         leaves, structure = jax.tree.flatten((points, *others))
@@ -69,7 +69,8 @@ def _reader(fun: Any, options: Options, axes: Axes) -> Any:
             )
             if limits.bounds is not None:
                 x = jax.tree.map(_clip, x, *limits.bounds)
-            return _readings(fun, options, x, args)
+            of_rows = _of_constraints(constraints(x, *args)) if constraints else {}
+            return _readings(fun, options, x, args) | of_rows
 
         mapped = {k: axis for k, axis in enumerate(axes) if axis is not None}
         return lax.map(one, {k: jnp.moveaxis(leaves[k], axis, 0) for k, axis in mapped.items()})
@@ -94,6 +95,22 @@ def _readings(fun: Any, options: Options, x: Any, args: tuple[Any, ...]) -> dict
         readings["preconditioner"] = _magnitude(pushed)
     if callable(options.jac):
         options.jac(x, *args)  # for its constants
+    return readings
+
+
+def _of_constraints(each: list[Any]) -> dict[str, Array]:
+    """For each constraint, a number for its values, and two for each side: finite, and open."""
+
+    def mixed(entries: Array) -> Array:
+        entries = entries.astype(float)
+        return jnp.sum((2 + _pattern(entries)) * entries)
+
+    readings = {}
+    for index, (values, *sides) in enumerate(each):
+        readings[f"constraint {index}"] = mixed(values)
+        for name, side in zip(("lower", "upper"), sides, strict=True):
+            readings[f"constraint {index} {name}"] = mixed(jnp.where(jnp.isinf(side), 0, side))
+            readings[f"constraint {index} no {name}"] = mixed(jnp.isinf(side))
     return readings
 
 

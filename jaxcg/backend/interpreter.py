@@ -1,0 +1,52 @@
+"""Runs a trace equation by equation, so that a caller can change what some of them do."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.interpreters import partial_eval
+
+Apply = Callable[[Any, list[Any]], Sequence[Any]]  # from an equation and its operands
+
+
+def evaluate(closed: core.ClosedJaxpr, inputs: Sequence[Any], apply: Apply) -> list[Any]:
+    """The outputs of a trace. The equations of a jitted function count as its own."""
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, core.Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        if is_plain_call(equation):
+            outputs: Sequence[Any] = evaluate(equation.params["jaxpr"], operands, apply)
+        else:
+            outputs = apply(equation, operands)
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def pruned(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """A trace without the equations that no output needs. One that holds arrays stays as it is."""
+    if closed.consts:
+        return closed
+    jaxpr, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), True)
+    return core.ClosedJaxpr(jaxpr, ())
+
+
+def bind(equation: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
+    """The outputs of an equation for these operands, with any `changes` to its parameters."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changes))
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def is_plain_call(equation: Any) -> bool:
+    """Whether this calls a jitted function that says nothing of where its arrays lie."""
+    if equation.primitive.name != "jit":
+        return False
+    placed = (*equation.params["in_shardings"], *equation.params["out_shardings"])
+    return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in placed)

@@ -1,0 +1,132 @@
+"""One compiled program for any number of data points, if each point is treated by itself.
+
+Every axis of a trace whose length is that number counts as an axis of points. If no equation looks
+along such an axis, longer arrays give the same entries first, whatever follows them.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+from jaxcg.backend import interpreter, signature
+
+_ELEMENTWISE = frozenset(
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
+    complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1
+    floor ge gt igamma igamma_grad_a igammac imag integer_pow is_finite le lgamma log log1p log2
+    logistic lt max min mul ne neg nextafter not one_minus_square or polygamma pow real rem round
+    rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta
+    broadcast_in_dim iota squeeze stack transpose
+    """.split()  # noqa: SIM905
+)
+# For other operations, the parameter that holds the axes along which they look.
+_AXES = {
+    **dict.fromkeys(["reduce_sum", "reduce_prod", "reduce_max", "reduce_min"], "axes"),
+    **{"concatenate": "dimension", "split": "axis", "unstack": "axis"},
+}
+_SHAPES = ("shape", "new_sizes", "limit_indices")  # the parameters that hold lengths
+
+
+def key(closed: core.ClosedJaxpr, points: int) -> Hashable | None:
+    """What a trace computes, apart from the number of `points`. None unless it is pointwise."""
+    jaxpr: Any = closed.jaxpr
+    keys = signature.Signature()
+    if closed.consts:
+        return None
+    numbers = {var: k for k, var in enumerate(jaxpr.invars)}
+
+    def name(atom: Any) -> Hashable:
+        return signature.of_literal(atom) if isinstance(atom, core.Literal) else numbers[atom]
+
+    parts: list[Any] = [(_resized(v.aval.shape, points, -1), v.aval.dtype) for v in jaxpr.invars]
+    for equation in jaxpr.eqns:
+        atoms = (*equation.invars, *equation.outvars)
+        if not any(points in atom.aval.shape for atom in atoms):
+            keys.add(equation, ())
+        elif (body := _body(equation)) is not None:
+            if (inner := key(body, points)) is None or not _has_plain_rule(equation):
+                return None
+            parts.append((inner, body.jaxpr.debug_info.func_src_info))
+        elif _is_pointwise(equation, points):
+            params = equation.params | _lengths(equation, points, -1)
+            parts.append(keys.of(list(params.values())))
+        else:
+            return None
+        parts.append((equation.primitive, *map(name, equation.invars)))
+        numbers.update((var, len(numbers)) for var in equation.outvars)
+    if keys.hides_rules:
+        return None
+    return keys, *parts, *map(name, jaxpr.outvars)
+
+
+def lengthened(closed: core.ClosedJaxpr, points: int, length: int) -> Callable[..., list[Any]]:
+    """A pointwise trace as a function of arrays with `length` points. It has no derivatives."""
+
+    def apply(equation: Any, operands: list[Any]) -> list[Any]:
+        if (body := _body(equation)) is not None:
+            return interpreter.evaluate(body, operands, apply)
+        return interpreter.bind(equation, operands, **_lengths(equation, points, length))
+
+    return lambda *arrays: interpreter.evaluate(closed, arrays, apply)
+
+
+def pad(array: Any, points: int, length: int) -> Any:
+    """`array` with its last point repeated."""
+    for axis, size in enumerate(np.shape(array)):
+        if size == points:
+            array = np.asarray(array).take(np.arange(length), axis, mode="clip")
+    return array
+
+
+def _body(equation: Any) -> Any:
+    if equation.primitive.name == "custom_jvp_call":
+        return equation.params["call_jaxpr"]
+    return equation.params["jaxpr"] if interpreter.is_plain_call(equation) else None
+
+
+def _has_plain_rule(equation: Any) -> bool:
+    """A user's rule for a derivative may look along the points, though the function does not."""
+    if equation.primitive.name != "custom_jvp_call":
+        return True
+    keys = signature.Signature()
+    keys.add(equation, ())
+    return not keys.hides_rules
+
+
+def _is_pointwise(equation: Any, points: int) -> bool:
+    name, params = equation.primitive.name, equation.params
+    if any(points in a.aval.shape and isinstance(a, core.Literal) for a in equation.invars):
+        return False
+    if name in _ELEMENTWISE:
+        return name != "stack" or len(equation.invars) != points
+    given, made = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
+    if name == "reshape":
+        same = [size for size in given if size != 1] == [size for size in made if size != 1]
+        return same and params["dimensions"] is None
+    if name == "slice":
+        return all((a == points) == (b == points) for a, b in zip(given, made, strict=True))
+    if name == "dot_general":
+        return all(given[axis] != points for axis in params["dimension_numbers"][0][0])
+    if name not in _AXES:
+        return False
+    shapes = [atom.aval.shape for atom in equation.invars]
+    if name in ("concatenate", "split"):
+        shapes += [atom.aval.shape for atom in equation.outvars]
+    return all(shape[axis] != points for shape in shapes for axis in np.ravel(params[_AXES[name]]))
+
+
+def _lengths(equation: Any, points: int, length: int) -> dict[str, Any]:
+    """The parameters of an equation that change with the number of points."""
+    made, params = equation.outvars[0].aval.shape if equation.outvars else (), equation.params
+    return {
+        name: tuple(length if b == points else a for a, b in zip(params[name], made, strict=True))
+        for name in _SHAPES
+        if name in params and points in made
+    }
+
+
+def _resized(shape: tuple[int, ...], points: int, length: int) -> tuple[int, ...]:
+    return tuple(length if size == points else size for size in shape)

@@ -1,0 +1,5 @@
+"""Minimisation under general constraints."""
+
+from jaxcg.constraints.forms import Constraint
+
+__all__ = ["Constraint"]

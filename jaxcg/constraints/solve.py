@@ -1,0 +1,64 @@
+"""One solve with constraints, whole or stepwise."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxcg.backend import xla
+from jaxcg.constraints import forms, joined, plain, untraced
+from jaxcg.constraints.traced import solve_whole
+from jaxcg.core.result import Result
+from jaxcg.core.space import Space, on_host
+from jaxcg.core.stopping import Limits
+from jaxcg.driver import stepwise
+from jaxcg.inputs import call, scipy_style
+from jaxcg.inputs.capture import UntraceableError
+from jaxcg.inputs.options import Options, check
+from jaxcg.minimising import traced
+from jaxcg.minimising.solve import MOST_HISTORY
+
+
+def solve(
+    fun: Callable[..., Any],
+    options: Options,
+    x0: Any,
+    args: Any,
+    limits: Limits,
+    constraints: Any,
+    jit: bool | None,
+) -> Result:
+    """`minimize` with constraints in any form, for a checked start and limits."""
+    constraints, checked = forms.gather(constraints), check(options)
+    is_plain = not jit and xla.is_outermost()
+    # A plain call runs its callback as it is, which suits one written for JAX and any other.
+    callback = checked.callback if is_plain and not checked.precondition else None
+    if callback:
+        checked = checked._replace(callback=scipy_style.in_python(callback))
+        options = options._replace(callback=None)
+    try:
+        now = call.capture(fun, options, x0, args, always=True, optional=is_plain)
+        now, captured = joined.capture(now, constraints, x0, args, optional=is_plain)
+    except UntraceableError:
+        now = None
+    if now is None:
+        return untraced.solve(fun, checked, x0, args, limits, constraints)
+
+    def in_steps() -> tuple[Result, int] | None:
+        start = on_host(x0)
+        space = Space.flat(start)
+        if checked.precondition:  # it is compiled with its solver in any case
+            return None
+        reader = plain.reader(now, captured, space)
+        is_large = space.size > stepwise.MOST_PADDED or checked.history * space.size > MOST_HISTORY
+        if is_large and jit is None and not callback:
+            return None
+        return plain.solve(traced.source(now, space), reader, checked, space.pack(start), limits)
+
+    if callback and (found := in_steps()):
+        device = xla.committed_device(jax.tree.leaves((x0, now.args)))
+        return jax.device_put(found[0], device)  # type: ignore[no-any-return]
+    result: Result = call.run(
+        solve_whole, now, x0, limits, None, captured, jit=jit, in_steps=in_steps
+    )
+    return result

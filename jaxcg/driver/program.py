@@ -1,0 +1,107 @@
+"""A solver, traced once into parts that a plain loop or a pool can run."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from jaxcg.backend import launches, sharding
+from jaxcg.backend.program import separate
+from jaxcg.driver import contract
+from jaxcg.driver.contract import Solver, Stage
+
+Carry = list[Array]
+
+
+class Part(NamedTuple):
+    """A function of the carry's leaves and of some of the program's operands."""
+
+    jaxpr: core.Jaxpr
+    reads: tuple[int, ...]
+
+    @property
+    def _inputs(self) -> list[core.Var]:
+        return [*self.jaxpr.constvars, *self.jaxpr.invars]
+
+    @property
+    def carried(self) -> list[core.Var]:
+        """The variables that stand for the carry."""
+        return self._inputs[len(self.reads) :]
+
+    def __call__(self, operands: Sequence[Any], carry: Carry) -> list[Array]:
+        values = [
+            jax.new_ref(operands[k]) if is_ref(var) and not is_ref(operands[k]) else operands[k]
+            for k, var in zip(self.reads, self._inputs, strict=False)
+        ]
+        return list(jax.core.eval_jaxpr(self.jaxpr, values, *carry))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Program:
+    """A `Solver` that holds none of the values it closed over: those are its operands."""
+
+    begin: Part
+    stages: tuple[tuple[Part, Part], ...]  # whether each is due, and its advance
+    finish: Part
+
+    def run(self, operands: Sequence[Any], on_cpu: bool = True) -> list[Array]:
+        """One solve, in the loops that suit a CPU or an accelerator."""
+
+        def stage(is_due: Part, advance: Part) -> Stage:
+            return Stage(lambda c: is_due(operands, c)[0], lambda c: advance(operands, c))
+
+        stages = [stage(*parts) for parts in self.stages]
+        common_loop = jax.lax.while_loop if on_cpu else launches.while_loop
+        return self.finish(operands, contract.run(stages, self.begin(operands, []), common_loop))
+
+    def __repr__(self) -> str:
+        return f"{len(self.stages)} stages"
+
+
+def trace(solver: Solver, stages: Sequence[Stage]) -> tuple[Program, list[Any], Any]:
+    """The program of `solver` in these stages, its operands, and the structure of its result."""
+    operands: list[Any] = []
+    positions: dict[int, int] = {}
+
+    def position(value: Any) -> int:
+        if id(value) not in positions:
+            positions[id(value)] = len(operands)
+            operands.append(value)
+        return positions[id(value)]
+
+    def capture(function: Callable[..., Any], *types: Any) -> tuple[Part, Any]:
+        # Under `jit` the part is one equation, so that using it does not trace it again.
+        traced = jax.make_jaxpr(jax.jit(lambda *carry: function(*carry)), return_shape=True)
+        closed, shapes = traced(*types)
+        jaxpr, values = separate(closed)
+        structure = jax.tree.structure(shapes)
+        part = Part(jaxpr, tuple(map(position, values)))
+        return part, jax.tree.unflatten(structure, closed.out_avals)
+
+    begin, carry = capture(lambda: _on_mesh(jax.tree.map(_strong, solver.begin())))
+    parts = tuple((capture(s.is_due, carry)[0], capture(s.advance, carry)[0]) for s in stages)
+    finish, result = capture(lambda last: _on_mesh(solver.finish(last)), carry)
+    effects = {type(e).__name__ for pair in parts for part in pair for e in part.jaxpr.effects}
+    if effects.isdisjoint(["WriteEffect", "AccumEffect"]):  # so a `Ref` is as good as its value
+        operands = [value[...] if is_ref(value) else value for value in operands]
+    return Program(begin, parts, finish), operands, jax.tree.structure(result)
+
+
+def is_ref(value: Any) -> bool:
+    """Whether this value, or this variable of a jaxpr, is a mutable array."""
+    return isinstance(getattr(value, "aval", None), jax.ref.AbstractRef)
+
+
+def _on_mesh(values: Any) -> Any:
+    """`values` on the explicit mesh that is set, if any. Only then can they gain a split axis."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return sharding.on_mesh(values, mesh) if mesh.explicit_axes else values
+
+
+def _strong(leaf: Any) -> Any:
+    """`leaf` with a dtype that does not yield to that of what it meets."""
+    kind = jax.typeof(leaf)
+    return jax.lax.convert_element_type(leaf, kind.dtype) if kind.weak_type else leaf

@@ -1,0 +1,131 @@
+"""The search of one fit, set going from Python or inside a trace."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jaxcg.backend import cost, interpreter
+from jaxcg.derivatives import implicit
+from jaxcg.fitting.evaluation import Traced
+from jaxcg.fitting.search import readers, rounds, sample
+from jaxcg.fitting.search.landscape import Landscape
+from jaxcg.fitting.search.rounds import QUICK, Effort, Found, Lead
+from jaxcg.fitting.search.sample import Case
+from jaxcg.inputs import call
+from jaxcg.inputs.options import Options
+
+# A model that costs more than this, about a millisecond, is searched only if its fit is in doubt.
+DEAR = 2e6
+
+
+def on_host(
+    traced: Traced | None,
+    model: Callable[..., Any],
+    x: Any,
+    case: Case,
+    loss: str,
+    lead: Lead,
+    effort: Effort | None,
+) -> Any:
+    """What is `Found` for a `model` and its trace. With no `effort`, only the doubt."""
+    lead = lead._replace(**{k: getattr(lead, k).astype(float) for k in ("first", "start", "known")})
+    case = Case._make(np.asarray(a, float) for a in case)
+    with jax.enable_x64(traced is None or traced.wide):
+        if traced is None:
+            reader = readers.in_python(model, x, case, np.stack([lead.first, lead.start]))
+            eps = float(np.finfo(float).eps)
+        else:
+            closed = traced.program.closed
+            compiled = call.helper(_compiled, traced.now, closed)
+            reader = functools.partial(compiled.reader, jax.tree.leaves(traced.now.args))
+            eps = float(np.finfo(np.float32).eps) if traced.program.narrows else traced.program.eps
+            effort = effort and (QUICK if _is_dear(closed) else effort)
+        land = sample.landscape(case, loss, reader, eps, np)
+        if effort is None:
+            return _doubt(land, lead, land.read(lead.first[None], lead.given & False)[0, -1])
+        return rounds.search(land, effort, lead) if _is_wanted(land, effort, lead) else _none(lead)
+
+
+def _compiled(_: Any, __: Options, closed: core.ClosedJaxpr) -> readers.Compiled:
+    return readers.Compiled(closed)
+
+
+def _is_dear(closed: core.ClosedJaxpr) -> bool:
+    """A loop, such as an integrator's, may take very long at wild parameters."""
+    loops = any(e.primitive.name == "while" for e, _ in cost.equations(closed.jaxpr))
+    return loops or cost.estimate(closed.jaxpr) * readers.share_read(closed) > DEAR
+
+
+def _doubt(land: Landscape, lead: Lead, residuals: Any) -> Any:
+    xp = land.xp
+    return xp.where(lead.is_sound | ~xp.any(land.weights > 0), land.doubt(residuals), math.inf)
+
+
+def _is_wanted(land: Landscape, effort: Effort, lead: Lead) -> Any:
+    can_pay = lead.budget >= rounds.least_budget(effort, len(lead.first))
+    wanted = can_pay & (land.lower < land.upper).any() & (land.weights > 0).any()
+    if effort.patience:
+        return wanted
+    return wanted & (_doubt(land, lead, land.read(lead.first[None], lead.given & False)[0, -1]) > 1)
+
+
+def _none(lead: Lead) -> Found:
+    return Found(lead.first, np.False_, np.int32(0))
+
+
+def search(
+    fun: Any, _: Options, x0: Any, args: Any, __: Any, ___: Any, loss: str, effort: Effort
+) -> Found:
+    """A `call.Driver`, for a `fun` that returns the flat model, the `Case` and the `Lead`.
+
+    Mapped members are searched quickly and in turn, so that most are soon done with.
+    """
+
+    def one(effort: Effort, operands: Any) -> Found:
+        x0, args = operands
+        values, case, lead = fun(x0, *args)
+        model = jax.make_jaxpr(lambda p, *args: fun(p, *args)[0])(x0, *args)
+        model = interpreter.pruned(model)
+        effort = QUICK if _is_dear(model) else effort
+        land = _landscape(case, loss, readers.in_trace(model, args), values, sample.MOST_POINTS)
+        wanted = _is_wanted(land, effort, lead)
+        return lax.cond(wanted, lambda: rounds.search(land, effort, lead), lambda: _none(lead))  # type: ignore[no-any-return]
+
+    # JAX traces the plain form even if it is mapped. The jit lets that trace serve the rule too.
+    once = jax.jit(one, static_argnums=0)
+    run = jax.custom_batching.custom_vmap(functools.partial(once, effort))
+
+    @run.def_vmap
+    def in_turn(_: int, mapped: Any, operands: Any) -> tuple[Found, Found]:
+        leaves, structure = jax.tree.flatten(operands)
+        own = {k: leaves[k] for k, flag in enumerate(jax.tree.leaves(mapped)) if flag}
+        found = lax.map(
+            lambda own: once(
+                QUICK, jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values())
+            ),
+            own,
+        )
+        return found, Found(True, True, True)
+
+    return implicit.opaque(lambda: run((x0, args)))  # type: ignore[no-any-return]
+
+
+def doubt(
+    fun: Any, _: Options, x0: Any, args: Any, __: Any, ___: Any, loss: str, ____: Effort
+) -> Any:
+    """A `call.Driver` like `search`, for the doubt of the first fit."""
+    values, case, lead = fun(x0, *args)
+    land = _landscape(case, loss, lambda *_: None, values, math.inf)
+    return _doubt(land, lead, jnp.where(land.weights > 0, (values - land.y) * land.weights, 0))
+
+
+def _landscape(case: Case, loss: str, reader: Any, values: Any, most: float) -> Landscape:
+    eps = float(jnp.finfo(jnp.result_type(values, 1.0)).eps)
+    return sample.landscape(case, loss, reader, eps, jnp, most)

@@ -1,0 +1,214 @@
+"""A checked call of `curve_fit`, which can be solved from any start: one fit, or a batch."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.backend import xla
+from jaxcg.fitting import evaluation, losses, misfit, parameters, reshaping, rounding, single
+from jaxcg.fitting.data import Data, as_floats, check_counts, check_finite, library_of
+from jaxcg.fitting.data import prepare as prepare_data
+from jaxcg.fitting.results import CurveFit
+from jaxcg.inputs import untraced
+from jaxcg.inputs.bounds import Bounds
+from jaxcg.inputs.options import Options
+from jaxcg.sweep import engine
+
+SHARED = Data(None, None, None, None)
+
+
+class Fitting(NamedTuple):
+    """A model with its data and options.
+
+    Attributes:
+        problem: Its data is real and of one shape, and its model is restated to match.
+        model: The user's own.
+        axes: 0 for each array of the data that has a row for each fit.
+        sweep: The options of `multistart` that were given.
+    """
+
+    problem: single.Problem
+    model: Callable[..., Any]
+    axes: Data
+    sweep: dict[str, Any]
+    is_complex: bool
+
+    def changed(self, **fields: Any) -> "Fitting":
+        """With these fields of the `problem` replaced."""
+        return self._replace(problem=self.problem._replace(**fields))
+
+    def detached(self) -> "Fitting":
+        """For a result to keep. One fit gets its own copy of the data, but a batch may be vast."""
+        data = self.problem.data
+        if self.axes.y is None:
+            data = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, data)
+        return self.changed(data=data)._replace(sweep={})
+
+    def is_traced(self, *others: Any) -> bool:
+        """Whether a transformation is under way, or has left its tracers here."""
+        leaves = jax.tree.leaves((self.problem.data, self.problem.bounds, others))
+        return not xla.is_outermost() or any(isinstance(a, jax.core.Tracer) for a in leaves)
+
+    def rows(self, index: Any, like: Any) -> "Fitting":
+        """The fit or fits at `index`, of a batch whose starts are `like`."""
+        problem, bounds = self.problem, self.problem.bounds
+        if bounds is not None:
+            bounds = Bounds(
+                *(s[index] if s.ndim > 1 else s for s in parameters.sides(bounds, like))
+            )
+        parts = zip(problem.data, self.axes, strict=True)
+        data = Data._make(a if axis is None else take(a, index) for a, axis in parts)
+        changed = self.changed(data=data, bounds=bounds, progress=False)
+        return changed._replace(axes=self.axes if np.ndim(index) else SHARED, sweep={})
+
+    def is_compiled(self, starts: Any) -> bool:
+        """Whether a batch is one program. If not, its rows are fitted in turn."""
+        problem = self.problem
+        leaves = jax.tree.leaves((problem.data, starts))
+        if problem.jit or self.sweep or self.is_traced(starts) or xla.is_spread(leaves):
+            return True
+        if problem.jit is False:
+            return False
+        data, start = (
+            tuple(self.rows(0, starts).problem.data),
+            np.ones(starts.shape[1], starts.dtype),
+        )
+        return untraced.capture(problem.misfit, Options(), start, data) is not None
+
+    def solve(self, starts: Any) -> CurveFit:
+        """The fit from one start, or a fit from each row of them."""
+        if starts.ndim == 1:
+            return self._unlifted(single.fit(self.problem, starts))
+        if self.problem.jit is not False or self.is_compiled(starts):
+            try:
+                return self._unlifted(self._as_one_program(starts))
+            except Exception:  # to ask first would cost every call a trace
+                if self.is_compiled(starts):
+                    raise
+        return stack([self.rows(k, starts).solve(start) for k, start in enumerate(starts)])
+
+    def _as_one_program(self, starts: Any) -> CurveFit:
+        problem = self.problem
+        fits: CurveFit = engine.run(
+            misfit.solve_whole, problem.misfit, Options(), starts, tuple(problem.data),
+            (None, None, problem.maxiter, problem.scipy.maxfev), *problem.settings,
+            args_axes=None if self.axes.y is None else tuple(self.axes), bounds=problem.bounds,
+            narrow=True, progress=problem.progress, **self.sweep,
+        )  # fmt: skip
+        rounding.warn_of(fits, xdata=problem.data.x, ydata=problem.data.y)
+        return fits
+
+    def _unlifted(self, fit: CurveFit) -> CurveFit:
+        if self.problem.loss != "poisson":
+            return fit
+        xp = library_of(fit.cost)
+        return dataclasses.replace(fit, cost=xp.maximum(fit.cost - self.lift(fit.cost.dtype), 0))
+
+    def lift(self, dtype: Any) -> Any:
+        """What the residuals of empty bins add to each Poisson cost."""
+        y = self.problem.data.y
+        empty = (y == 0).sum(tuple(range(self.axes.y is not None, y.ndim)))
+        return (empty.astype(dtype) * (losses.LIFT / 2)).astype(dtype)
+
+    def each(self, function: Callable[[Any, Data], Any], params: Any, compiled: bool) -> Any:
+        """``function(params, data)`` of one fit, or of each in a batch."""
+        data = self.problem.data
+        if params.ndim == 1:
+            return function(params, data)
+        own = {name: getattr(data, name) for name, a in self.axes._asdict().items() if a == 0}
+        if compiled:
+            return jax.vmap(lambda p, own: function(p, data._replace(**own)))(params, own)
+        return stack([function(p, data._replace(**take(own, k))) for k, p in enumerate(params)])
+
+    def residuals(self, params: Any) -> Any:
+        """The data less the model, weighted. NaN for a point that is left out."""
+        problem, is_traced = self.problem, self.is_traced(params)
+
+        def of_row(params: Any, data: Data) -> Any:
+            predicted = problem.model(data.x, *params)
+            xp = library_of(predicted, data.y)
+            predicted = xp.broadcast_to(predicted, data.y.shape)
+            if problem.loss == "poisson":
+                with np.errstate(all="ignore"):
+                    return -losses.deviance_residuals(predicted, data.y, xp)
+            return xp.where(xp.isnan(data.y), np.nan, data.weigh(data.y - predicted))
+
+        if is_traced or params.ndim > 1:
+            compiled = params.ndim > 1 and self.is_compiled(params)
+            found = self.each(
+                of_row, params if compiled or is_traced else np.asarray(params), compiled
+            )
+        else:
+            with jax.enable_x64(self.is_wide(params)):
+                found = np.asarray(of_row(np.asarray(params, float), problem.data), params.dtype)
+        return reshaping.joined(found) if self.is_complex else found
+
+    def trace(self, start: Any) -> evaluation.Traced | None:
+        """The flat model of one fit, in the precision of that fit. None if it is not JAX's."""
+        problem = self.problem
+        flat = functools.partial(evaluation.flat, problem.model, problem.data.y.shape)
+        return evaluation.trace(flat, len(start), problem.data.x, single.may_widen(problem, start))
+
+    def is_wide(self, start: Any) -> bool:
+        """Whether one fit is made in float64."""
+        traced = self.trace(start)
+        return traced is None or traced.wide
+
+
+def prepare(
+    problem: single.Problem, p0: Any, sweep: dict[str, Any], nan_policy: str, checks_x: bool | None
+) -> Fitting:
+    """From a `problem` that holds the data as the user gave it."""
+    (x, y, sigma, _), model, n = problem.data, problem.model, p0.shape[-1]
+    omit, lengths = nan_policy == "omit", reshaping.lengths_of(y)
+    if lengths:
+        x, y, sigma = reshaping.padded(x, y, sigma, lengths, omit)
+    y = as_floats(y, "ydata", allow_complex=True)
+    is_complex = y.dtype.kind == "c"
+    if (lengths or is_complex) and problem.jac is not None:
+        raise ValueError("jac cannot serve complex data or rows of unequal length. Drop it.")
+    if is_complex:
+        check_finite(y, "ydata", omit)
+
+    def shape_at(part: Any) -> tuple[int, ...]:
+        if lengths:
+            return y.shape if part.shape == x.shape else y.shape[1:]  # type: ignore[no-any-return]
+        return evaluation.shape_at(problem.model, p0[0] if p0.ndim == 2 else p0, part)
+
+    real = y.real + 0 * y.imag if is_complex else y  # NaN in either part leaves the point out
+    data, axes = prepare_data(shape_at, x, real, sigma, nan_policy, checks_x)
+    if problem.loss == "poisson":
+        if sigma is not None or is_complex:
+            raise ValueError("loss='poisson' takes real counts and no sigma: it knows their noise.")
+        check_counts(data.y)
+    if lengths:
+        model, data = reshaping.unpadded(model, n, data, lengths)
+    if is_complex:
+        model = reshaping.splitting(model, y.shape[axes.y == 0 :])
+        data = reshaping.split(data, y)
+    sweep = {name: value for name, value in sweep.items() if value is not None}
+    return Fitting(problem._replace(model=model, data=data), problem.model, axes, sweep, is_complex)
+
+
+def take(arrays: Any, index: Any) -> Any:
+    """Those rows of each array."""
+    return jax.tree.map(lambda a: a[index], arrays)
+
+
+def stack(results: Sequence[Any]) -> Any:
+    """Results of one kind as a batch. What one fit says of its own failure is dropped."""
+    if isinstance(results[0], CurveFit):
+        results = [dataclasses.replace(fit, _cause="") for fit in results]
+
+    def stacked(*rows: Any) -> Any:
+        if any(isinstance(row, jax.core.Tracer) for row in rows):
+            return jnp.stack(rows)
+        joined = np.stack(jax.device_get(rows))
+        return jax.device_put(joined) if all(isinstance(a, jax.Array) for a in rows) else joined
+
+    return jax.tree.map(stacked, *results)

@@ -1,0 +1,1 @@
+"""`minimize`, and the same iteration for a loop of your own."""

@@ -1,0 +1,77 @@
+"""A JAX objective as a small program of its own, for a stepwise solve."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.core.space import Space
+from jaxcg.core.state import Point
+from jaxcg.inputs import call, objective
+from jaxcg.inputs.options import Iterate, Options
+from jaxcg.minimising.plain import Source
+
+
+def source(now: call.Call, space: Space) -> Source:
+    """The captured objective, on its present data."""
+    program, args = call.helper(_Program, now, space), jax.device_put(now.args)
+    cost, eps = program.traits(args)
+
+    def read(x: np.ndarray) -> Point:
+        joined, aux = program(x, args)
+        joined = np.asarray(joined)
+        return Point(None, joined[0], joined[1:], aux)
+
+    def traced(x: Any) -> Point:
+        joined, aux = program(x, args)
+        return Point(None, joined[0], joined[1:], aux)
+
+    return Source(space, read, traced, cost, eps, lower=lambda: program.lower(args))
+
+
+def callback(now: call.Call) -> Callable[[Iterate], Any] | None:
+    """The captured callback, compiled alone."""
+    if now.options.callback is None:
+        return None
+    return functools.partial(call.helper(_callback, now), now.args)
+
+
+def _callback(_: Any, options: Options) -> Any:
+    return jax.jit(lambda args, iterate: call.bind(options, args).callback(iterate))  # type: ignore[misc]
+
+
+class _Program:
+    """The value and the gradient in one array, and aux, from a flat x and the args of a `Call`."""
+
+    def __init__(self, fun: Any, options: Options, space: Space) -> None:
+        self._x = jax.ShapeDtypeStruct((space.size,), space.dtype)
+        traits: dict[Any, tuple[float, float]] = {}
+        self._traits = traits
+
+        def reading(x: Any, args: tuple[Any, ...]) -> Any:
+            found, data = objective.trace(fun, options.jac, options.has_aux, space, x, args)
+            traits[_types(args)] = found.cost, found.eps
+            point = found(x, data)
+            return jnp.concatenate([point.fun[None], point.jac]), point.aux
+
+        self._jitted = jax.jit(reading)
+
+    def __call__(self, x: Any, args: tuple[Any, ...]) -> Any:
+        return self._jitted(x, args)
+
+    def lower(self, args: tuple[Any, ...]) -> Any:
+        return self._jitted.lower(self._x, args)
+
+    def traits(self, args: tuple[Any, ...]) -> tuple[float, float]:
+        """The objective's cost and rounding unit."""
+        if _types(args) not in self._traits:
+            self._jitted.trace(self._x, args)
+        return self._traits[_types(args)]
+
+
+def _types(args: tuple[Any, ...]) -> Any:
+    leaves, structure = jax.tree.flatten(args)
+    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)

@@ -1,0 +1,96 @@
+"""A root as one program, with its derivatives."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg.backend import cost
+from jaxcg.core.space import Space, as_inexact
+from jaxcg.core.status import Status
+from jaxcg.core.stopping import Limits
+from jaxcg.derivatives import implicit
+from jaxcg.driver import whole, width
+from jaxcg.fitting.direct import Direct
+from jaxcg.fitting.iterative import Iterative
+from jaxcg.fitting.marquardt import Marquardt, State
+from jaxcg.fitting.residuals import Residuals
+from jaxcg.fitting.whole import is_direct, traits_of
+from jaxcg.inputs.options import fill_limits
+from jaxcg.roots import result
+from jaxcg.roots.newton import Memory, Newton
+from jaxcg.roots.readings import UNROLLED, Dense, Products, Reading
+from jaxcg.roots.result import RootResult
+from jaxcg.roots.search import search
+
+# An LU factorisation of this size takes some hundredths of a second, and is the safer way.
+MOST_DENSE = 1024
+
+
+def is_dense(solver: str, size: int) -> bool:
+    """Whether Newton's method forms the Jacobian."""
+    return solver == "direct" or (solver == "auto" and size <= MOST_DENSE)
+
+
+def solve(
+    fun: Callable[[Any], Any], x0: Any, limits: Limits, lanes: Any, solver: str, is_exact: bool
+) -> RootResult:
+    """The root of `fun`, with ``x`` differentiable."""
+    x0 = as_inexact(x0)
+    space = Space.flat(x0)
+    x, image = space.pack(x0), result.image_of(jax.eval_shape(fun, x0), space)
+    residuals, limits = Residuals.of(fun, space, x), fill_limits(limits, x, space)
+
+    def read(x: Array) -> Reading:
+        if is_dense(solver, space.size):
+            return Dense(*residuals.jacobian(x))
+        return Products(*residuals.products(x)[:2])
+
+    def newton(start: Array, memory: Memory, patience: Any) -> Any:
+        run = Newton(start, memory, patience, limits, residuals.eps, is_exact)
+        is_first = not isinstance(patience, jax.Array)  # later runs are rare: compile them quickly
+        return whole.solve(run, read, _lanes(lanes, read, x) if is_first else lanes)
+
+    def descend(start: Array, weights: Array, left: Limits, is_wanted: Array) -> Any:
+        weighted = dataclasses.replace(
+            residuals, function=lambda x: weights * residuals.function(x)
+        )
+        traits, direct = traits_of(weighted), is_direct(solver, space.size, space.size)
+        model = Direct(traits, left.bounds) if direct else Iterative(weighted, traits, left.bounds)
+        descent = _Descent(model, traits, start, left, is_wanted=is_wanted)
+        found = whole.solve(descent, weighted.jacobian if direct else lambda x: None, lanes)
+        return found.x, found.nit, found.nfev
+
+    end = implicit.opaque(lambda: search(newton, descend, x, limits, jnp, lax.while_loop))
+    # A bound never holds a root back, so the root does not move with it.
+    tied = implicit.differentiable(
+        lambda x: (residuals.function(x), None, None),
+        implicit.Solution(end.x),
+        end.status,
+        "general",
+        eps=residuals.eps,
+    )
+    return result.report(end._replace(x=tied.z), space, image)
+
+
+def _lanes(given: int | None, read: Callable[[Array], Reading], x: Array) -> int | None:
+    """The smallest systems leave the vector units of a CPU idle, unless they run side by side."""
+    is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    if (given or 0) > 0 or len(x) > UNROLLED or not is_one_cpu:
+        return given
+    work = cost.estimate(jax.make_jaxpr(lambda x: read(x).r)(x).jaxpr)
+    return width.CPU_LANES if work <= width.CPU_MAX_COST else given
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Descent(Marquardt):
+    """One that those members of a batch skip which have their root."""
+
+    is_wanted: Any = True
+
+    def begin(self) -> State:
+        state = super().begin()
+        return state._replace(status=jnp.where(self.is_wanted, state.status, int(Status.CONVERGED)))
