@@ -42,19 +42,24 @@ def jaxcg(*arguments: object) -> str:
     return printed
 
 
-def compare(suite: str, work: Path, figure: Path, rows: str | None) -> str:
-    """Run or resume a suite both ways. Returns its table, figure and versions as Markdown."""
+def compare(suite: str, work: Path, images: Path, rows: str | None) -> str:
+    """Run or resume a suite both ways. Returns its table, figures and versions as Markdown."""
     method, search = PAPERS[suite]
     options = ["--line-search", search, *(["--rows", rows] if rows else [])]
     files = [work / f"{name}.jsonl" for name in RUNS]
-    for file, flag in zip(files, RUNS.values(), strict=True):
+    figures = []
+    for file, (name, flag) in zip(files, RUNS.items(), strict=True):
         jaxcg("bench", suite, *options, flag, "-o", file)
+        # A profile of one run, so that its lines differ in nothing but the formula.
+        figure = images / f"papers-{suite}-{name}.png"
+        jaxcg("profile", file, *METRICS, "-o", figure)
+        figures.append(f"![Performance profiles, {name}](images/{figure.name})")
     baseline = ["--baseline", f"{method} (refined)"]
-    printed = jaxcg("profile", *files, *METRICS, *baseline, "--table", "markdown", "-o", figure)
+    printed = jaxcg("profile", *files, *METRICS, *baseline, "--table", "markdown")
     table = printed.split("\n\n")[0]  # the page explains the columns once, for all its tables
     where = bench.load(files[-1]).environments[-1]
     versions = f"jaxcg {where['jaxcg']} and JAX {where['jax']}"
-    return f"{table}\n\n![Performance profiles](images/{figure.name})\n\nRun with {versions}."
+    return "\n\n".join([table, *figures, f"Run with {versions}."])
 
 
 def fill(path: Path, name: str, text: str) -> None:
@@ -81,7 +86,7 @@ def main(suites: tuple[str, ...], fresh: bool, rows: str | None) -> None:
     for suite in suites or PAPERS:
         if fresh:
             shutil.rmtree(work / suite, ignore_errors=True)
-        text = compare(suite, work / suite, docs / "images" / f"papers-{suite}.png", rows)
+        text = compare(suite, work / suite, docs / "images", rows)
         fill(docs / "papers.md", suite, text)
     click.echo(f"Rewrote {docs / 'papers.md'}.")
 

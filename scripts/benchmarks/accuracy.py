@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxcg
-from scripts.benchmarks import environment, everyday, nist_problems, report
+from scripts.benchmarks import environment, everyday, families, nist_problems, report
 
 # A NIST run is right if its float64 value is within this fraction of the least.
 NIST_TOLERANCES = {"float32": 1e-3, "float64": 1e-6}
@@ -22,7 +23,11 @@ ROUNDINGS = 1000
 # Optimistix has no default tolerances. These are near the tightest that it can meet in each dtype.
 OPTIMISTIX_TOLERANCES = {"float32": 1e-6, "float64": 1e-12}
 
-Solver = Callable[[np.ndarray, tuple[Any, ...]], tuple[Any, Any, Any]]  # x, success, evaluations
+# An evaluation has reached the final value if it is within this many roundings of it.
+REACHED = 4
+
+# From x0, the data and a lower bound to x, the value there, success, and the evaluations.
+Solver = Callable[[np.ndarray, tuple[Any, ...], float | None], tuple[Any, Any, Any, Any]]
 
 
 class Case(NamedTuple):
@@ -33,12 +38,14 @@ class Case(NamedTuple):
     x0: np.ndarray
     data: tuple[np.ndarray, ...]
     judge: Callable[[Any], str]
+    lower: float | None = None
 
 
 def _jaxcg(loss: Any, dtype: str) -> Solver:
-    def solve(x0: Any, data: Any) -> tuple[Any, Any, Any]:
-        result = jaxcg.minimize(loss, x0, data)
-        return result.x, result.success, result.nfev
+    def solve(x0: Any, data: Any, lower: Any) -> tuple[Any, Any, Any, Any]:
+        bounds = None if lower is None else jaxcg.Bounds(lower)
+        result = jaxcg.minimize(loss, x0, data, bounds=bounds, jit=False)
+        return result.x, result.fun, result.success, result.nfev
 
     return solve
 
@@ -46,14 +53,17 @@ def _jaxcg(loss: Any, dtype: str) -> Solver:
 def _scipy(method: str, loss: Any, dtype: str) -> Solver:
     both = jax.jit(jax.value_and_grad(loss))
 
-    def solve(x0: Any, data: Any) -> tuple[Any, Any, Any]:
+    def solve(x0: Any, data: Any, lower: Any) -> tuple[Any, Any, Any, Any]:
         def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
             value, grad = both(x.astype(dtype), *data)
             return float(value), np.asarray(grad, float)
 
+        bounds = None if lower is None else scipy.optimize.Bounds(lower, np.inf)
         with np.errstate(all="ignore"):
-            result = scipy.optimize.minimize(fun, x0.astype(float), jac=True, method=method)
-        return result.x.astype(dtype), result.success, result.nfev
+            result = scipy.optimize.minimize(
+                fun, x0.astype(float), jac=True, method=method, bounds=bounds
+            )
+        return result.x.astype(dtype), result.fun, result.success, result.nfev
 
     return solve
 
@@ -64,11 +74,12 @@ def _optimistix(loss: Any, dtype: str) -> Solver:
     solver = optx.BFGS(rtol=OPTIMISTIX_TOLERANCES[dtype], atol=OPTIMISTIX_TOLERANCES[dtype])
 
     @jax.jit
-    def solve(x0: Any, data: Any) -> tuple[Any, Any, Any]:
+    def solve(x0: Any, data: Any, lower: Any) -> tuple[Any, Any, Any, Any]:
         found = optx.minimise(
             lambda x, data: loss(x, *data), solver, x0, data, max_steps=10_000, throw=False
         )
-        return found.value, found.result == optx.RESULTS.successful, found.stats["num_steps"]
+        success = found.result == optx.RESULTS.successful
+        return found.value, found.state.f_info.f, success, found.stats["num_steps"]
 
     return solve
 
@@ -79,6 +90,8 @@ SOLVERS = {
     "scipy-lbfgsb": functools.partial(_scipy, "L-BFGS-B"),
     "optimistix-bfgs": _optimistix,
 }
+# The others are not given the problems that have bounds.
+TAKE_BOUNDS = ("jaxcg", "scipy-lbfgsb")
 
 
 def _everyday(dtype: str, seed: int) -> Iterator[Case]:
@@ -89,6 +102,20 @@ def _everyday(dtype: str, seed: int) -> Iterator[Case]:
             return "right" if fit.excess(x) <= everyday.TOLERANCES[dtype] else "wrong"
 
         yield Case(f"{fit.kind} {number}", fit.loss, fit.x0, fit.data, judge)
+
+
+def _families(dtype: str, seeds: range) -> Iterator[Case]:
+    for make, seed in itertools.product(families.FAMILIES, seeds):
+        model = make(np.random.default_rng(seed)).astype(dtype)
+        judge = functools.partial(_judge_model, model, make in families.SEVERAL_MINIMA, dtype)
+        yield Case(f"{make.__name__} {seed}", model.loss, model.x0, model.data, judge, model.lower)
+
+
+def _judge_model(model: families.Model, has_several: bool, dtype: str, x: Any) -> str:
+    x, tolerance = np.asarray(x, float), everyday.TOLERANCES[dtype]
+    if model.excess(x, model.truth) <= tolerance:
+        return "right"
+    return "other minimum" if has_several and model.excess(x, x) <= tolerance else "wrong"
 
 
 def _nist(dtype: str, folder: Path) -> Iterator[Case]:
@@ -135,21 +162,51 @@ def _nist_judge(problem: Any, data: Any, tolerance: float) -> Callable[[Any], st
     return judge
 
 
-def _score(name: str, dtype: str, cases: list[Case]) -> dict[str, Any]:
-    solver = functools.cache(lambda loss: SOLVERS[name](loss, dtype))
-    ends, evaluations = collections.defaultdict(list), []
+def _recorded(loss: Any, values: list[float]) -> Any:
+    def note(value: Any) -> None:  # one function for all solves, or each would compile anew
+        values.append(float(value))
+
+    def recorded(*args: Any) -> Any:
+        value = loss(*args)
+        jax.debug.callback(note, value)
+        return value
+
+    return recorded
+
+
+def _share_after(values: list[float], final: float, dtype: str) -> float:
+    """The share of the evaluations that came after the first to reach the final value."""
+    reached = np.array(values) <= final + REACHED * np.finfo(dtype).eps * abs(final)
+    return 1 - (np.argmax(reached) + 1) / len(values) if reached.any() else 0.0
+
+
+def _score(name: str, dtype: str, cases: list[Case], records: bool) -> dict[str, Any]:
+    values: list[float] = []
+    solver = functools.cache(
+        lambda loss: SOLVERS[name](_recorded(loss, values) if records else loss, dtype)
+    )
+    cases = [case for case in cases if case.lower is None or name in TAKE_BOUNDS]
+    ends, evaluations, shares = collections.defaultdict(list), [], []
     for case in cases:
-        x, success, nfev = solver(case.loss)(case.x0, case.data)
-        ends[case.judge(x) if success else "no success"].append(case.name)
+        values.clear()
+        x, final, success, nfev = solver(case.loss)(case.x0, case.data, case.lower)
+        end = case.judge(x)
+        if not success:
+            end = "no success" if end == "wrong" else "false alarm"
+        ends[end].append(case.name)
         evaluations.append(int(nfev))
+        jax.effects_barrier()
+        shares.append(_share_after(values, float(final), dtype))
     return {
         "dtype": dtype,
         "solver": name,
         "runs": len(cases),
         "solved": len(ends["right"]),
         "false successes": len(ends["wrong"]),
+        "false alarms": len(ends["false alarm"]),
         "other minima": len(ends["other minimum"]),
         "median evaluations": int(np.median(evaluations)),
+        **({"after the final value": f"{np.median(shares):.0%}"} if records else {}),
         "unsolved": {end: names for end, names in ends.items() if end != "right" and names},
     }
 
@@ -160,17 +217,29 @@ def _score(name: str, dtype: str, cases: list[Case]) -> dict[str, Any]:
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="Run NIST's problems, from this folder of their .dat files, instead of the everyday fits.",
 )
+@click.option(
+    "--families",
+    "seeds",
+    type=click.IntRange(1),
+    help="Run this many seeds of each family of models, instead of the everyday fits.",
+)
 @click.option("-s", "--solvers", multiple=True, help="Names or their beginnings, with commas.")
-@click.option("--seed", default=0, help="The seed of the everyday fits.")
+@click.option("--seed", default=0, help="The seed of the everyday fits, or the families' first.")
 @report.json_option
-def main(nist: Path | None, solvers: list[str], seed: int, json_path: Path) -> None:
-    """Count right answers and false successes with default options, in float32 and float64."""
+def main(
+    nist: Path | None, seeds: int | None, solvers: list[str], seed: int, json_path: Path
+) -> None:
+    """Count right answers, false successes and false alarms, in float32 and float64."""
     click.echo(environment.summary() + "\n")
     rows = []
     for dtype in ("float32", "float64"):
         with jax.enable_x64(dtype == "float64"):
-            cases = list(_nist(dtype, nist) if nist else _everyday(dtype, seed))
-            rows += [_score(name, dtype, cases) for name in report.choose(solvers, SOLVERS)]
+            if seeds:
+                cases = list(_families(dtype, range(seed, seed + seeds)))
+            else:
+                cases = list(_nist(dtype, nist) if nist else _everyday(dtype, seed))
+            names = report.choose(solvers, SOLVERS)
+            rows += [_score(name, dtype, cases, records=bool(seeds)) for name in names]
     report.save(json_path, "accuracy", rows)
     unsolved = [row.pop("unsolved") for row in rows]
     report.table(rows)

@@ -24,6 +24,7 @@ from scripts.benchmarks.peers import GTOL, Objective, Solver
 MOST_ITERATIONS = 2000  # of a peer: several times what SciPy needs on any of these
 SIDE = 64  # of the membrane and of the image
 STARTS = 1000
+WHOLE = functools.partial(jaxcg.minimize, jit=True)
 
 Workload = tuple[Objective, np.ndarray, jaxcg.Bounds]
 
@@ -79,7 +80,7 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
 }
 
 
-def ours(fun: Objective, box: jaxcg.Bounds, driver: Any = jaxcg.minimize) -> Solver:
+def ours(fun: Objective, box: jaxcg.Bounds, driver: Any = WHOLE) -> Solver:
     jitted = jax.jit(fun)
 
     def solve(x0: Any) -> tuple[Any, Any]:

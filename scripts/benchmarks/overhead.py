@@ -1,5 +1,6 @@
 """The Python cost of calling `jaxcg.minimize`, against a bare jitted call."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -25,17 +26,18 @@ def main(json_path: Path) -> None:
     x0, host_x0, scale = jnp.zeros(2), np.zeros(2), jnp.ones(())
     params = {"w": jnp.zeros((2, 2)), "b": jnp.zeros(2)}
     bare, fast = jax.jit(jax.value_and_grad(_bowl)), jax.jit(_bowl)
+    whole = functools.partial(jaxcg.minimize, jit=True)
     jitted = jax.jit(lambda x0: jaxcg.minimize(_bowl, x0, gtol=1e-6))
     calls = {
         "bare jitted value_and_grad": lambda: bare(x0)[1],
         "minimize inside jax.jit": lambda: jitted(x0).x,
-        "minimize(f, x0), f jitted": lambda: jaxcg.minimize(fast, x0).x,
-        "  with gtol": lambda: jaxcg.minimize(fast, x0, gtol=1e-6).x,
-        "  with args": lambda: jaxcg.minimize(fast, x0, (scale,), gtol=1e-6).x,
-        "  with a method": lambda: jaxcg.minimize(fast, x0, method="ttrmil+", gtol=1e-6).x,
-        "  from a NumPy array": lambda: jaxcg.minimize(fast, host_x0, gtol=1e-6).x,
-        "  from a pytree": lambda: jaxcg.minimize(fast, params, gtol=1e-6).x,
-        "minimize(f, x0), f plain": lambda: jaxcg.minimize(_bowl, x0).x,
+        "minimize(f, x0), f jitted": lambda: whole(fast, x0).x,
+        "  with gtol": lambda: whole(fast, x0, gtol=1e-6).x,
+        "  with args": lambda: whole(fast, x0, (scale,), gtol=1e-6).x,
+        "  with a method": lambda: whole(fast, x0, method="ttrmil+", gtol=1e-6).x,
+        "  from a NumPy array": lambda: whole(fast, host_x0, gtol=1e-6).x,
+        "  from a pytree": lambda: whole(fast, params, gtol=1e-6).x,
+        "minimize(f, x0), f plain": lambda: whole(_bowl, x0).x,
     }
     for call in calls.values():
         timing.once(call)

@@ -45,7 +45,7 @@ def ours(method: Any, style: str, fun: Objective, x0: Any, cap: int) -> Solver:
     objective = jax.jit(fun) if style == "jaxcg" else fun
 
     def solve(x0: Any) -> tuple[Any, Any]:
-        result = jaxcg.minimize(objective, x0, method=method, gtol=GTOL)
+        result = jaxcg.minimize(objective, x0, method=method, gtol=GTOL, jit=True)
         return result.x, result.nfev
 
     return jax.jit(solve) if style == "jaxcg-jit" else solve

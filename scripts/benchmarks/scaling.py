@@ -41,7 +41,7 @@ def _measure(fun: peers.Objective, x0: jax.Array, name: str) -> dict[str, Any]:
     method = peers.method_named(name)
 
     def solve() -> jaxcg.Result:
-        return jaxcg.minimize(fun, x0, method=method, gtol=0.0, maxiter=ITERATIONS)
+        return jaxcg.minimize(fun, x0, method=method, gtol=0.0, maxiter=ITERATIONS, jit=True)
 
     _, result = timing.once(solve)
     return {

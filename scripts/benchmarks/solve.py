@@ -66,7 +66,7 @@ def _summarise(results: list[dict[str, Any]], ours: str) -> None:
 @report.json_option
 @report.chart_option
 def main(workloads: list[str], solvers: list[str], json_path: Path, chart: Path) -> None:
-    """Time jaxcg.minimize(f, x0, gtol=1e-6) beside its peers. It takes about five minutes."""
+    """Time jaxcg.minimize(f, x0, gtol=1e-6, jit=True) beside its peers, for five minutes."""
     names, solvers = report.choose(workloads, WORKLOADS), peers.installed(solvers)
     if chart and "jaxcg" not in solvers:
         raise click.UsageError("The chart compares with jaxcg: add it to --solvers.")
