@@ -213,7 +213,8 @@ class _Compiled:
         return Record(problem.number, problem.name, problem.n, label, **outcome)
 
     def _call(self, problem: Problem, entrant: Entrant) -> Callable[..., Result]:
-        options = {**entrant._asdict(), **self.rules, "bounds": problem.bounds}
+        # Left to itself a call would compile when that pays, which may be while it is timed.
+        options = {**entrant._asdict(), **self.rules, "bounds": problem.bounds, "jit": True}
         if problem.constraints:  # `gtol` judges the violation, and the solver is shared
             options |= {"constraints": problem.constraints, "gtol": None, "jit": False}
         return functools.partial(minimize, self.fun, problem.x0, **options)

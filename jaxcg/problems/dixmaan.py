@@ -13,13 +13,13 @@ WEIGHTS = ((0, 0.125), (0.0625, 0.0625), (0.125, 0.125), (0.26, 0.26))
 
 def _define(letter: str, power: int, b: float, c: float) -> None:
     def dixmaan(x: Array) -> Array:
-        m = x.size // 3
         ramp = (indices(x) / x.size) ** power
         value = 1 + jnp.sum(ramp * x**2)
         if b:
             value += b * jnp.sum(x[:-1] ** 2 * (x[1:] + x[1:] ** 2) ** 2)
-        value += c * jnp.sum(x[: 2 * m] ** 2 * x[m:] ** 4)
-        return value + c * jnp.sum(ramp[:m] * x[:m] * x[2 * m :])
+        # Of overlapping slices, JAX 0.12.1 with AVX-512 makes a gradient that reads outside x.
+        u, v, w = jnp.split(x, 3)
+        return value + c * jnp.sum(u**2 * v**4 + v**2 * w**4 + ramp[: len(u)] * u * w)
 
     dixmaan.__name__ = dixmaan.__qualname__ = f"dixmaan{letter}"
     benchmark(2, block=3)(dixmaan)
