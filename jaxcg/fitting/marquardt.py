@@ -282,7 +282,7 @@ class Marquardt(Solver):
             rounding = self.traits.rounding(point)
             stuck |= self.model.is_done(point, newton, rounding)
             clear = verdict.is_clear(newton, rounding, self.traits.eps)
-            clear &= ~jnp.any(verdict.collapsed(point, state.region.scale, self.traits.eps))
+            clear &= ~jnp.any(verdict.collapsed(point, state.region.scale, self.traits))
             converged, otherwise = (point.level == 0) | (stuck & clear), IN_DOUBT
         else:
             converged, otherwise = self.grad_norm(point) <= limits.gtol, Status.STALLED

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg.core.box import Box
+from jaxcg.core.precision import APPRECIABLE
 from jaxcg.fitting import factor
 from jaxcg.fitting.factor import reciprocal
 from jaxcg.fitting.linear_model import ROUNDINGS, Point
@@ -132,8 +133,11 @@ class Curvature(NamedTuple):
             jnp.where(moves & (k % 2 == 0), row, self.first),
         )
 
-    def gain(self, site: Site, scale: Array) -> Array:
-        """The share of the cost that Newton's step would remove. 1 unless it is clearly a bowl."""
+    def gain(self, site: Site, scale: Array, reach: Array) -> Array:
+        """The share of the cost that Newton's step would remove. 1 unless it is clearly a bowl.
+
+        A bowl rises appreciably within each variable's `reach`.
+        """
         point, free, n = site.point, site.free, len(self.first)
         if not n:
             return jnp.ones_like(point.level)
@@ -141,10 +145,12 @@ class Curvature(NamedTuple):
         # The edge of a plateau, or a kink, curves on one side only.
         two_sided = (3 * self.first < 2 * both) & (both < 3 * self.first)
         two_sided &= both > site.eps * (site.rounding + site.eps)  # and a plateau hardly at all
+        h = _steps(site, scale)
+        two_sided &= both * (reach / h) ** 2 > site.eps**APPRECIABLE
         size = jnp.where(free & two_sided, lax.rsqrt(both), 0)
         hessian = self.doubled * size[None] * size[:, None]
         hessian = jnp.where(free[None] & free[:, None], hessian, jnp.eye(n, dtype=size.dtype))
-        gradient = point.cosines * point.norms / point.level * _steps(site, scale)
+        gradient = point.cosines * point.norms / point.level * h
 
         def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             matrix, b, gain, least = carry

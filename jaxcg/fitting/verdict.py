@@ -35,8 +35,11 @@ MOST_GAIN = 1e-4
 SETTLED = 1000
 # With nearly collinear columns, success needs the cost to be the least one to within this share.
 APPRECIABLE = 1e-3
-# A column has collapsed if it is less than this share of what it was.
-COLLAPSED = 1e-4
+# A column may have collapsed if it is less than the first of these shares of what it was. Below the
+# second, it need not have had an effect at the variable's present size.
+SHRUNK, COLLAPSED = 0.1, 1e-4
+# A model is mute if its whole effect is less than this share of a typical residual.
+MUTE = 0.1
 # A flat is a plateau if the cost can fall by this share from its far end: more than noise allows.
 FAR_FALL = 0.1
 
@@ -46,13 +49,19 @@ def is_clear(newton: Newton, rounding: Array, eps: float) -> Array:
     return is_regular(newton, eps) & _is_spent(newton.gain, rounding, eps)
 
 
-def collapsed(point: Point, scale: Array, eps: float) -> Array:
+def collapsed(point: Point, scale: Array, traits: Traits) -> Array:
     """The variables that have all but lost the effect they had, as when a height goes to zero.
 
     Their columns may still point anywhere, so a small gain then proves nothing.
     """
-    slight = point.norms * jnp.abs(point.x) <= precision.share(point.level, eps)
-    return slight & (point.norms > 0) & (point.norms < COLLAPSED * scale)
+    size, share = jnp.abs(point.x), precision.share(point.level, traits.eps)
+    mattered = (scale * size > share) | (point.norms < COLLAPSED * scale)
+    slight = (mattered & (point.norms * size <= share)) | _is_mute(point, traits)
+    return slight & (point.norms > 0) & (point.norms < SHRUNK * scale)
+
+
+def _is_mute(point: Point, traits: Traits) -> Array:
+    return point.extent * jnp.sqrt(traits.points) <= MUTE
 
 
 def is_regular(newton: Newton, eps: float) -> Array:
@@ -119,7 +128,7 @@ class Review(NamedTuple):
         stationary = _is_spent(newton.gain, rounding, eps) | jnp.all(effects <= SETTLED * rounding)
         excess = newton.gain + rounding**2 * self.traits.share(site.free)
         stationary &= (newton.pivot > weak_pivot(eps)) | (excess <= APPRECIABLE)
-        lost = collapsed(point, self.scale, eps)
+        lost = collapsed(point, self.scale, self.traits)
         stationary &= ~jnp.any(lost)
         proven = stationary & ~jnp.any(newton.dropped)
         # Rounding that comes of terms which cancel is no excuse: they need not be so large.
@@ -132,11 +141,12 @@ class Review(NamedTuple):
         rest = self.model.newton_without(point, ~site.free | self._faded)
         is_alone = (jnp.sum(self._faded) == 1) & jnp.any(self._faded & (point.x != self.x0))
         runs_off = is_alone & (False if rest is None else is_clear(rest, rounding, eps))
+        may_curve = jnp.all(site.free | ~lost) & ~_is_mute(point, self.traits)
         left = Series(
             jnp.any(self._vanished)[None],
             probes.far_ones(self._suspects) & (stationary & gap & responds),
             jnp.full(len(probes.BACK), runs_off),
-            probes.near_ones(site) & ((jnp.sum(lost) < 2) | jnp.all(site.free | ~lost)),
+            probes.near_ones(site) & ((jnp.sum(lost) < 2) | may_curve),
         )
         return Findings.blank(point.x)._replace(left=left, proven=proven)
 
@@ -168,7 +178,8 @@ class Review(NamedTuple):
         has_risen |= findings.has_risen
         measured = findings.curvature.add(site, self.scale, _first(findings.left.near), there)
         curvature = tree.where(now.near, measured, findings.curvature)
-        gain = curvature.gain(site, self.scale)
+        lost = collapsed(self.point, self.scale, self.traits) & (self.reach > 0)
+        gain = curvature.gain(site, self.scale, jnp.where(lost, self.reach, jnp.inf))
         proven = now.far & ~jnp.any(left.far) & ~matters
         proven |= now.back & ~jnp.any(left.back) & ~falls & has_risen
         proven |= now.near & ~jnp.any(left.near) & _is_spent(gain, 0 * gain, site.eps)

@@ -128,6 +128,15 @@ def test_non_negative_least_squares_with_correlated_columns(seed):
     assert np.sum((design @ np.asarray(result.x) - y) ** 2) == pytest.approx(least, rel=2e-5)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_sigmoid_that_has_become_a_step_is_no_minimum(dtype):
+    with jax.enable_x64(dtype == "float64"):
+        for seed in range(60):
+            model = families.growth(np.random.default_rng(seed)).astype(dtype)
+            result = jaxcg.minimize(model.loss, model.x0, model.data, jit=False)
+            assert not result.success or result.fun <= model.loss(model.truth, *model.data), seed
+
+
 def test_the_message_says_which_test_was_met():
     assert "no appreciable decrease" in jaxcg.minimize(tail, jnp.zeros(2)).message
     assert "at most gtol" in jaxcg.minimize(tail, jnp.zeros(2), gtol=1e-3).message

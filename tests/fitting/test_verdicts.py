@@ -1,5 +1,7 @@
 """Success means a minimum, in float32 and in any units."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxcg
 from jaxcg import Status
+from scripts.benchmarks import poor_starts
 
 SOLVERS = ["direct", "cg"]
 ROWS = 200
@@ -109,6 +112,14 @@ def test_no_success_for_a_peak_that_misses_the_data():
             fit = jaxcg.least_squares(peak, [1, centre, width, 0], (y,))
             assert not fit.success or fit.cost < 1e-6 or is_dip(fit.x), (centre, width)
     assert jaxcg.least_squares(peak, [1, 2, 1, 0], (y,)).success
+
+
+@pytest.mark.parametrize("seed", [105, 123])
+def test_no_success_for_a_sigmoid_that_has_left_the_data(seed):
+    cases = poor_starts.cases(range(seed, seed + 1), "float32")
+    case = next(case for case in cases if case.name.startswith("logistic"))
+    fit = jaxcg.curve_fit(functools.partial(case.model, jnp), case.x, case.y, case.p0)
+    assert not fit.success or 2 * fit.cost <= case.cost(case.truth)
 
 
 def test_no_success_at_a_saddle():

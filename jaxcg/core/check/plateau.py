@@ -2,7 +2,11 @@
 
 Derivatives cannot: both are flat. So each such variable is moved alone to smaller and smaller
 multiples of itself, and then to larger ones, until the value changes appreciably. If it falls, the
-solve goes on from there. If it rises, the variable is as good as at its best, and is held.
+solve goes on from there. If it rises, the variable is as good as at its best, and is held, unless
+that wakes another such variable: two that hide each other make a plateau.
+
+A flat valley may be a plateau too, along which no variable is flat alone, as when a sigmoid has
+become a step through one point. So the last probe of all is a leap towards zero.
 """
 
 import jax
@@ -29,6 +33,9 @@ FADED = 0.01
 TURNS, FEW = 8, 64
 # A rise that agrees with a parabola to this fraction shows a variable that is only badly scaled.
 PARABOLIC = 0.03
+# The leap takes a variable to this multiple of itself, unless by its scale that would add this
+# many times the value. Coupling to other variables can make a scale much too small.
+LEAP, HEAVY = 0.03, 1000
 
 
 def suspects(site: Site, check: Check, squares: Vector, trial: Point) -> Vector:
@@ -71,10 +78,15 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
     point, turn, movers = site.point, Survey(*check.work).turn, _movers(check)
     s = tree.subtract(trial.x, point.x)
     waiting = jax.tree.map(lambda turn, moves: (turn > 0) & ~moves, turn, movers)
-    here, there, others = tree.summarise(
-        [tree.multiply(s, point.jac), tree.multiply(s, trial.jac), waiting]
-    )
     rise, share = trial.fun - point.fun, precision.share(point.fun, site.plan.eps)
+
+    def wakes(waits: Array, scale: Array, x: Array, g: Array) -> Array:
+        return (waits | (scale == 0)) & (abs(x * g) > rise)
+
+    awake = jax.tree.map(wakes, waiting, check.scale, point.x, trial.jac)
+    here, there, others, woken = tree.summarise(
+        [tree.multiply(s, point.jac), tree.multiply(s, trial.jac), waiting, awake]
+    )
     falls, rises = (rise < -share) & jnp.isfinite(rise + there), rise > share
     # A rise on the downhill side lies beyond a dip, and so may one on the far side of zero.
     uphill = (here > 0) | ((here == 0) & (_multiple(check) > 0))
@@ -86,7 +98,7 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
         return jnp.where(holds & moves, 0, scale)
 
     scale = jax.tree.map(rescale, check.scale, s, movers)
-    found = jnp.where(rises, TRIED, SILENT).astype(rise.dtype)
+    found = jnp.where(rises & ~(holds & (woken > 0)), TRIED, SILENT).astype(rise.dtype)
     turn = jax.tree.map(lambda turn, moves: jnp.where(ends & moves, found, turn), turn, movers)
     check = check._replace(
         task=jnp.where(ends & (others == 0), np.int32(SCALING), np.int32(REACHING)),
@@ -96,3 +108,25 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
         work=tuple(Survey(in_scale(s, scale), tree.zeros_like(s), turn)),
     )
     return check, Finding(falls, jnp.asarray(False), jnp.asarray(False))
+
+
+def leap(site: Site, check: Check) -> Vector:
+    """A move of the variables that matter least at their own size, if they may matter little."""
+
+    def lightness(x: Array, scale: Array) -> Array:
+        return jnp.where(abs(x) > LARGE * check.length * scale, scale / abs(x), 0)
+
+    x = site.point.x
+    light = jax.tree.map(lightness, x, check.scale)
+    (most,) = tree.summarise(maxima=[light])
+    goes = (most * jnp.sqrt(HEAVY * abs(site.point.fun)) > 1) & (site.plan.size <= FEW)
+    return jax.tree.map(lambda x, w: jnp.where(goes & (2 * w > most), (LEAP - 1) * x, 0), x, light)
+
+
+def land(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
+    """Take in the leap."""
+    point, fall = site.point, site.point.fun - trial.fun
+    falls = (fall > precision.share(point.fun, site.plan.eps)) & jnp.isfinite(fall)
+    move = in_scale(tree.subtract(trial.x, point.x), check.scale)
+    check = check._replace(decrease=jnp.where(falls, fall, 0), work=(move, *check.work[1:]))
+    return check, Finding(jnp.asarray(True), ~falls, ~falls)

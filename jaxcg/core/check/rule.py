@@ -3,8 +3,9 @@
 1. `scaling` measures each variable's unit.
 2. `plateau` moves far each variable that the objective hardly feels.
 3. `newton` solves for the Newton step, unless the gradient is negligible in those units.
+4. `plateau` tries the variables that matter least near zero.
 
-A point is a minimum if neither of the last two finds an appreciable decrease. Otherwise the
+A point is a minimum if none of the last three finds an appreciable decrease. Otherwise the
 iteration goes on along the step that was found, and fails if the next check finds it no lower.
 """
 
@@ -16,7 +17,16 @@ from jaxcg import tree
 from jaxcg.core import stopping
 from jaxcg.core.check import newton, plateau, scaling
 from jaxcg.core.check.site import Site, in_scale
-from jaxcg.core.check.state import REACHING, SAMPLING, SCALING, SOLVING, Check, Finding, Survey
+from jaxcg.core.check.state import (
+    LEAPING,
+    REACHING,
+    SAMPLING,
+    SCALING,
+    SOLVING,
+    Check,
+    Finding,
+    Survey,
+)
 from jaxcg.core.state import Point
 from jaxcg.core.status import RUNNING, Status
 from jaxcg.tree import Vector
@@ -47,6 +57,9 @@ def ask(site: Site, check: Check) -> Vector:
     if site.judges:
         x = tree.where(check.task == REACHING, plateau.probe(site, check), x)
         x = tree.where(check.task == SOLVING, newton.probe(site, check), x)
+        x = tree.where(
+            check.task == LEAPING, tree.add(site.point.x, 1, plateau.leap(site, check)), x
+        )
     return x
 
 
@@ -57,6 +70,7 @@ def tell(site: Site, check: Check, trial: Point) -> tuple[Check, Array, Array]:
     now = tree.when(task == SCALING, lambda now: scaling.take(site, now[0], trial), now)
     if site.judges:
         now = tree.when(task == REACHING, lambda now: plateau.take(site, now[0], trial), now)
+        now = tree.when(task == LEAPING, lambda now: plateau.land(site, now[0], trial), now)
     check, found = now
     check = check._replace(inverse=_convert(check.inverse, old, check.scale))
     limits = site.precision(check.scale)
@@ -67,15 +81,21 @@ def tell(site: Site, check: Check, trial: Point) -> tuple[Check, Array, Array]:
         check = tree.when(begins, lambda check: newton.begin(site, check, limits), check)
         check = check._replace(scale=tree.where(found.over, _release(site, check), check.scale))
 
-    fun, concludes = site.point.fun, found.over & (check.blame != RUNNING)
+    fun = site.point.fun
     stale = check.last - fun <= STALE * limits.appreciable
+    passes, over = found.slight & (found.final | stale), found.over
+    if site.judges:
+        leaps = passes & (task != LEAPING) & (tree.max_norm(plateau.leap(site, check)) > 0)
+        check = check._replace(task=jnp.where(leaps, LEAPING, check.task))
+        passes, over = passes & ~leaps, over & ~leaps
+    concludes = over & (check.blame != RUNNING)
     status = stopping.first_of(
-        (found.slight & (found.final | stale), Status.CONVERGED),
-        (concludes & stale, check.blame),
+        (passes, Status.CONVERGED),
+        (concludes & stale & (task != LEAPING), check.blame),
         otherwise=jnp.int32(RUNNING),
     )
-    task = jnp.where(found.over, SAMPLING, check.task)
-    return check._replace(task=task, last=jnp.where(concludes, fun, check.last)), found.over, status
+    task = jnp.where(over, SAMPLING, check.task)
+    return check._replace(task=task, last=jnp.where(concludes, fun, check.last)), over, status
 
 
 def _convert(inverse: Array | None, old: Vector, new: Vector) -> Array | None:

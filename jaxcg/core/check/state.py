@@ -13,7 +13,8 @@ SAMPLING = 0  # to see whether the scale needs measuring
 SCALING = 1  # to measure it
 REACHING = 2  # to find the edge of a plateau
 SOLVING = 3  # to find the Newton step
-# What is left of a variable's turn: it has had it, or has had it and made no difference.
+LEAPING = 4  # to find a lower point at the far end of a flat valley
+# What is left of a variable's turn: it has had it, or has had it and was hidden by another.
 TRIED, SILENT = -1, -2
 
 
