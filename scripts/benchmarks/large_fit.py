@@ -1,80 +1,105 @@
-"""`least_squares` beside `minimize` on the sum of squares, with 1e5 unknowns and 1e6 residuals."""
+"""`least_squares` beside SciPy's with `lsmr`, on 1e5 unknowns and 1e6 residuals."""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
+from scipy import sparse
 
 import jaxcg
 from scripts.benchmarks import environment, report, timing
 
-Made = tuple[Callable[..., Any], Any, tuple[Any, ...]]  # residuals, x0 and args
 READINGS = 10  # for each unknown
 
 
-def calibration(n: int, generator: np.random.Generator) -> Made:
+class Fit(NamedTuple):
+    """The residuals take x and `args`. Only SciPy is given the Jacobian, which is sparse."""
+
+    residuals: Callable[..., Any]
+    jacobian: Callable[[np.ndarray], Any]
+    x0: np.ndarray
+    args: tuple[np.ndarray, ...]
+
+
+def calibration(n: int, generator: np.random.Generator) -> Fit:
     """Stars measured by detectors of unknown gain: a reading is a brightness times a gain."""
-    stars = n * 9 // 10
-    star = np.arange(READINGS * n) % stars
-    detector = generator.integers(n - stars, size=star.size)
-    brightness = 10 ** generator.uniform(1, 4, stars)
-    gain = generator.normal(1, 0.1, n - stars)
-    readings = brightness[star] * gain[detector]
-    readings += np.sqrt(readings) * generator.normal(size=star.size) / 4
+    stars, rows = n * 9 // 10, np.arange(READINGS * n)
+    star, detector = rows % stars, generator.integers(stars, n, size=rows.size)
+    truth = np.append(10 ** generator.uniform(1, 4, stars), generator.normal(1, 0.1, n - stars))
+    readings = truth[star] * truth[detector]
+    readings += np.sqrt(readings) * generator.normal(size=rows.size) / 4
+    weights = 4 / np.sqrt(readings)
 
-    def residuals(x: Any, star: Any, detector: Any, readings: Any) -> Any:
-        misfit = (x["brightness"][star] * x["gain"][detector] - readings) / jnp.sqrt(readings)
-        return 4 * misfit, (x["gain"] - 1) / 0.1
+    def residuals(x: Any, star: Any, detector: Any, readings: Any, weights: Any) -> Any:
+        return jnp.append((x[star] * x[detector] - readings) * weights, 10 * (x[stars:] - 1))
 
-    x0 = {"brightness": jnp.full(stars, 100.0), "gain": jnp.ones(n - stars)}
-    return residuals, x0, tuple(map(jnp.asarray, (star, detector, readings)))
+    def jacobian(x: np.ndarray) -> Any:
+        entries = np.append(weights * x[detector], weights * x[star])
+        misfits = sparse.csr_array((entries, (np.tile(rows, 2), np.append(star, detector))))
+        return sparse.vstack([misfits, 10 * sparse.eye_array(n - stars, n, k=stars)], "csr")
+
+    x0 = np.append(np.full(stars, 100.0), np.ones(n - stars))
+    return Fit(residuals, jacobian, x0, (star, detector, readings, weights))
 
 
-def deblurring(n: int, generator: np.random.Generator) -> Made:
+def deblurring(n: int, generator: np.random.Generator) -> Fit:
     """A signal seen ten times, blurred, by sensors that saturate."""
     exposures = np.geomspace(0.2, 2, READINGS)[:, None]
-
-    def seen(x: Any) -> Any:
-        for _ in range(2):
-            x = (jnp.roll(x, 1) + 2 * x + jnp.roll(x, -1)) / 4
-        return jnp.tanh(exposures * x[None])
+    once = sparse.diags_array([1.0, 1, 2, 1, 1], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n)) / 4
+    blur = sparse.vstack([exposure * once @ once for exposure in exposures[:, 0]], "csr")
 
     def residuals(x: Any, readings: Any) -> Any:
-        return seen(x) - readings, 0.05 * x
+        blurred = x
+        for _ in range(2):
+            blurred = (jnp.roll(blurred, 1) + 2 * blurred + jnp.roll(blurred, -1)) / 4
+        return jnp.append(jnp.tanh(exposures * blurred[None]).ravel() - readings, 0.05 * x)
 
-    readings = seen(generator.normal(size=n)) + 0.01 * generator.normal(size=(READINGS, n))
-    return residuals, jnp.zeros(n), (readings,)
+    def jacobian(x: np.ndarray) -> Any:
+        slopes = sparse.diags_array(1 - np.tanh(blur @ x) ** 2)
+        return sparse.vstack([slopes @ blur, 0.05 * sparse.eye_array(n)], "csr")
+
+    noise = 0.01 * generator.normal(size=READINGS * n)
+    return Fit(
+        residuals, jacobian, np.zeros(n), (np.tanh(blur @ generator.normal(size=n)) + noise,)
+    )
 
 
 PROBLEMS = {"calibration": calibration, "deblurring": deblurring}
 
 
 def measure(name: str, n: int) -> list[dict[str, Any]]:
-    residuals, x0, args = PROBLEMS[name](n, np.random.default_rng(0))
+    fit = PROBLEMS[name](n, np.random.default_rng(0))
+    x0, args = jax.device_put((fit.x0, fit.args))
+    jitted = jax.jit(fit.residuals)
 
-    def cost(x: Any, *args: Any) -> Any:
-        return sum(jnp.sum(part**2) for part in residuals(x, *args)) / 2
+    def residuals(x: Any) -> np.ndarray:
+        return np.asarray(jitted(x, *args), float)
 
     calls = {
-        "least_squares": lambda: jaxcg.least_squares(residuals, x0, args),
-        "minimize": lambda: jaxcg.minimize(cost, x0, args),
+        "jaxcg": lambda: jaxcg.least_squares(fit.residuals, x0, args),
+        "SciPy lsmr": lambda: scipy.optimize.least_squares(
+            residuals, fit.x0, fit.jacobian, x_scale="jac", tr_solver="lsmr"
+        ),
     }
-    results = {solver: timing.once(call)[1] for solver, call in calls.items()}
-    return [
-        {
-            "problem": name,
-            "solver": solver,
-            "status": jaxcg.Status(int(results[solver].status)).name,
-            "cost": float(cost(results[solver].x, *args)),
-            "evaluations": int(results[solver].nfev),
-            "time": seconds,
-        }
-        for solver, seconds in timing.race(calls).items()
-    ]
+    rows = []
+    for solver, call in calls.items():
+        seconds, result = timing.once(call)
+        rows.append(
+            {
+                "problem": name,
+                "solver": solver,
+                "success": bool(result.success),
+                "cost": float(np.sum(residuals(result.x) ** 2) / 2),
+                "evaluations": int(result.nfev),
+                "time": seconds,
+            }
+        )
+    return rows
 
 
 @click.command()
@@ -84,7 +109,7 @@ def measure(name: str, n: int) -> list[dict[str, Any]]:
 @report.cores_option
 @report.json_option
 def main(unknowns: int, wanted: tuple[str, ...], float32: bool, json_path: Path) -> None:
-    """Both solvers have their default options. Times leave compilation out."""
+    """Both solvers have their default tolerances. Each is timed once, compilation included."""
     click.echo(environment.summary() + "\n")
     with jax.enable_x64(not float32):
         rows = [row for name in report.choose(wanted, PROBLEMS) for row in measure(name, unknowns)]
