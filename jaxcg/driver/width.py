@@ -23,9 +23,9 @@ FUSES_UNASKED = jax.__version_info__ >= (0, 12)
 CPU_LANES = 64
 # With a larger state or a costlier step, the dispatch no longer matters.
 CPU_MAX_STATE, CPU_MAX_COST = 1400, 30_000
-# In one kernel, lanes only fill the vector units. With AVX-512 that halves the time of a solve with
-# a state this small; with AVX2 only `NARROW` solves gain. It doubles the compilation, so it is done
-# for no fewer than this many members. Earlier releases compile such a kernel badly.
+# In one kernel, lanes only fill the vector units. With AVX-512 that halves the time of a `TUNED`
+# solve with a state this small; with AVX2 only `NARROW` solves gain. It doubles the compilation, so
+# it is done for no fewer than this many members. Earlier releases compile such a kernel badly.
 KERNEL_MAX_STATE, KERNEL_MIN_MEMBERS = 400, 1024
 VECTOR_BYTES = xla.vector_bytes()
 # An accelerator pays for each kernel it launches, and wants about this many entries in each.
@@ -41,6 +41,11 @@ class _Footprint(NamedTuple):
     shared: int
 
 
+def default(tuned: bool, checks: bool) -> int:
+    """What a sweep asks for. Lanes gain nothing in a kernel whose solves check their minima."""
+    return TUNED if tuned and not (checks and FUSES_UNASKED) else POOL
+
+
 def choose(program: Program, batch: Batch, on_cpu: bool) -> Layout:
     """The layout of a pool on a CPU, or on an accelerator."""
     step = program.stages[-1][1]
@@ -49,7 +54,7 @@ def choose(program: Program, batch: Batch, on_cpu: bool) -> Layout:
         lanes = batch.lanes
     elif on_cpu and batch.fuses and (FUSES_UNASKED or batch.lanes == TUNED):
         pays = FUSES_UNASKED and state <= KERNEL_MAX_STATE and members >= KERNEL_MIN_MEMBERS
-        pays &= (32 if batch.lanes == NARROW else 64) <= VECTOR_BYTES
+        pays &= {NARROW: 32, TUNED: 64}.get(batch.lanes or POOL, math.inf) <= VECTOR_BYTES
         itemsize = max(map(_itemsize, step.carried))
         lanes = VECTOR_BYTES // itemsize if pays and is_vectorised(step.jaxpr) else 1
     elif on_cpu:

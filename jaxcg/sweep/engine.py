@@ -62,7 +62,7 @@ def run(
     now = call.capture(fun, options, starts, args, args_axes, always=always, whole=whole)
     if constraints:
         now, captured = joined.capture(now, constraints, starts, args, args_axes, whole=whole)
-    default = width.TUNED if xla.is_outermost() and not placement else width.POOL
+    default = width.default(xla.is_outermost() and not placement, checks=limits.gtol is None)
     lanes = lanes or (width.NARROW if narrow else default)
     job = Job(
         call.compiled(driver, now.fun, now.options, lanes, *extra, *filter(None, [captured])),
