@@ -156,6 +156,11 @@ def committed_device(leaves: list[Any]) -> Any:
     return devices.pop() if len(devices) == 1 else None
 
 
+def hand_back(result: Any, given: Any) -> Any:
+    """A result from the host, on the device that the arrays in `given` are committed to."""
+    return jax.device_put(result, committed_device(jax.tree.leaves(given)))
+
+
 def platform(leaves: list[Any]) -> str:
     """The kind of device on which `jax.jit` would run a function of these arrays."""
     for leaf in leaves:

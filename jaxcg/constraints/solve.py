@@ -3,20 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from jaxcg.backend import xla
 from jaxcg.constraints import forms, joined, plain, untraced
 from jaxcg.constraints.traced import solve_whole
 from jaxcg.core.result import Result
 from jaxcg.core.space import Space, on_host
 from jaxcg.core.stopping import Limits
-from jaxcg.driver import stepwise
 from jaxcg.inputs import call, scipy_style
 from jaxcg.inputs.capture import UntraceableError
 from jaxcg.inputs.options import Options, check
 from jaxcg.minimising import traced
-from jaxcg.minimising.solve import MOST_HISTORY
+from jaxcg.minimising.solve import gains_stepwise
 
 
 def solve(
@@ -50,14 +47,12 @@ def solve(
         if checked.precondition:  # it is compiled with its solver in any case
             return None
         reader = plain.reader(now, captured, space)
-        is_large = space.size > stepwise.MOST_PADDED or checked.history * space.size > MOST_HISTORY
-        if is_large and jit is None and not callback:
+        if jit is None and not (callback or gains_stepwise(checked, space)):
             return None
         return plain.solve(traced.source(now, space), reader, checked, space.pack(start), limits)
 
     if callback and (found := in_steps()):
-        device = xla.committed_device(jax.tree.leaves((x0, now.args)))
-        return jax.device_put(found[0], device)  # type: ignore[no-any-return]
+        return xla.hand_back(found[0], (x0, now.args))  # type: ignore[no-any-return]
     result: Result = call.run(
         solve_whole, now, x0, limits, None, captured, jit=jit, in_steps=in_steps
     )

@@ -14,13 +14,16 @@ from jaxcg.driver.contract import Progress, Solver, Stage
 # A call to the host costs as much as a hundred iterations of a small problem, so reports thin out
 # as the solve goes on: there are this many in each doubling of the count.
 REPORTS_PER_DOUBLING = 32
+SUMMARY = "fun={0.fun:.6g}, grad_norm={0.grad_norm:.2e}"
 
 
 class Bar:
     """Shows a solve's iterations on standard error. In a batch it follows the slowest member."""
 
-    def __init__(self) -> None:
+    def __init__(self, unit: str = "it", summary: str = SUMMARY) -> None:
+        """`unit` is what ``nit`` counts, and `summary` a format for the fields of `Progress`."""
         self._bar: Any = None
+        self._unit, self._summary = unit, summary
 
         @custom_vmap
         def send(due: Array, running: Array, now: Progress) -> None:
@@ -54,10 +57,15 @@ class Bar:
         from tqdm.auto import tqdm
 
         if self._bar is None:
-            self._bar = tqdm(desc="jaxcg", file=sys.stderr)
-        summary = f"fun={np.asarray(now.fun):.6g}, grad_norm={np.asarray(now.grad_norm):.2e}"
+            self._bar = tqdm(desc="jaxcg", unit=self._unit, file=sys.stderr)
+        summary = self._summary.format(Progress._make(map(np.asarray, now)))
         self._bar.set_postfix_str(summary, refresh=False)
         self._bar.update(max(int(now.nit) - self._bar.n, 0))
         if not running:
+            self.close()
+
+    def close(self) -> None:
+        """End the bar, if one is showing."""
+        if self._bar is not None:
             self._bar.close()
             self._bar = None

@@ -184,8 +184,7 @@ def _widened(problem: Problem, p0: Any) -> CurveFit | None:
     rise = np.sum(residuals**2) / 2 - wide.cost
     allowed = max(SPOILT * wide.cost, MOVED**2 * np.sum(data.weigh(data.y) ** 2))
     if rise <= allowed or not wide.success:
-        device = xla.committed_device(jax.tree.leaves((problem.data, p0)))
-        return jax.device_put(narrow, device)  # type: ignore[no-any-return]
+        return xla.hand_back(narrow, (problem.data, p0))  # type: ignore[no-any-return]
     warnings.warn(
         "float32 has too few digits for the fitted parameters, so the result holds NumPy arrays of "
         f"float64. The model needs float64 to use them. {rounding.ADVICE}",

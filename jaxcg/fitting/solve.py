@@ -16,7 +16,7 @@ from jaxcg.fitting.marquardt import Found, Slack
 from jaxcg.fitting.residuals import as_arrays
 from jaxcg.fitting.results import LeastSquaresResult
 from jaxcg.fitting.sources import Program
-from jaxcg.fitting.whole import SOLVERS, is_direct
+from jaxcg.fitting.whole import check_solver, is_direct
 from jaxcg.inputs import call, untraced
 from jaxcg.inputs.bounds import Bounds, check_bounds
 from jaxcg.inputs.options import Options, check_limits
@@ -93,8 +93,7 @@ def least_squares(
         jac = functools.partial(jac, **named)
     given = keywords.read("least_squares", scipy, maxfev)
     solver = given.solver or solver
-    if not (isinstance(solver, str) and solver in SOLVERS):
-        raise ValueError(f"solver must be one of {', '.join(map(repr, SOLVERS))}, not {solver!r}.")
+    check_solver(solver)
     f_scale = None if losses.check(loss) == "linear" else losses.check_scale(f_scale)
     thresholds = (gtol, ftarget, maxiter, given.maxfev)
     problem = _Problem(residuals, jac, as_bounds(bounds), loss, f_scale, thresholds, solver, given)

@@ -25,6 +25,12 @@ SOLVERS = ("auto", "direct", "cg")
 DIRECT_VARIABLES, DIRECT_ENTRIES = 256, 2**25
 
 
+def check_solver(solver: Any) -> None:
+    """Refuse a name that is not among `SOLVERS`."""
+    if not (isinstance(solver, str) and solver in SOLVERS):
+        raise ValueError(f"solver must be one of {', '.join(map(repr, SOLVERS))}, not {solver!r}.")
+
+
 def is_direct(solver: str, size: int, count: int) -> bool:
     """Whether to factor the Jacobian of `count` residuals in `size` variables."""
     small = size <= IN_LINE or (size <= DIRECT_VARIABLES and size * count <= DIRECT_ENTRIES)

@@ -1,6 +1,5 @@
 """The rounds of a search: from Python in a plain call, and otherwise as one compiled loop."""
 
-import sys
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ from jax import lax
 from jaxcg.core.status import Status
 from jaxcg.core.stopping import Limits
 from jaxcg.driver import stepwise
-from jaxcg.driver.contract import Progress
+from jaxcg.driver.progress import Bar
 from jaxcg.hopping.hops import Ends, Hopper, Interrupted
 from jaxcg.hopping.search import Search, State
 from jaxcg.inputs.bounds import Bounds
@@ -27,7 +26,7 @@ def on_host(
 
     Only this search's own evaluations count for that, so that a seed always gives the same answer.
     """
-    state, bar = search.begin(), _Bar()
+    state, bar = search.begin(), _bar()
     try:
         while search.is_running(state):
             is_early = in_steps and search.least_nfev(state) < EARNED
@@ -48,7 +47,7 @@ def on_host(
 
 def traced(search: Search, hopper: Hopper, progress: bool) -> State:
     """The last state, under a transformation of JAX's."""
-    bar = _Bar()
+    bar = _bar()
 
     def advance(state: State) -> State:
         state = search.tell(state, _round(search, hopper, state))
@@ -65,22 +64,5 @@ def _round(search: Search, hopper: Hopper, state: State) -> Ends:
     return hopper(hops, Limits(None, search.ftarget, UNLIMITED, maxfev, bounds))
 
 
-class _Bar:
-    """Shows the evaluations and the best value on standard error."""
-
-    _bar: Any = None
-
-    def show(self, running: Any, now: Progress) -> None:
-        from tqdm.auto import tqdm
-
-        if self._bar is None:
-            self._bar = tqdm(desc="jaxcg", unit=" evaluations", file=sys.stderr)
-        self._bar.set_postfix_str(f"best={np.asarray(now.fun):.8g}", refresh=False)
-        self._bar.update(max(int(now.nit) - self._bar.n, 0))
-        if not running:
-            self.close()
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        self._bar = None
+def _bar() -> Bar:
+    return Bar(" evaluations", "best={0.fun:.8g}")

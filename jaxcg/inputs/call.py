@@ -69,7 +69,7 @@ def run(
     if found is None:
         return solve(*operands)
     solve.owe(operands, found[1] + stepwise.STEPS_PER_CALL)
-    return jax.device_put(found[0], xla.committed_device(leaves))
+    return xla.hand_back(found[0], leaves)
 
 
 def check_jit(jit: Any) -> None:

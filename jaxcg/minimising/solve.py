@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from jaxcg import tree
 from jaxcg.backend import xla
 from jaxcg.core.result import Result
@@ -42,7 +40,7 @@ def run(
     def in_steps() -> tuple[Result, int] | None:
         checked, start = check(options), on_host(x0)
         space = Space.flat(start)
-        if jit is None and not (callback or _gains_stepwise(checked, space)):
+        if jit is None and not (callback or gains_stepwise(checked, space)):
             return None
         source = traced.source(now, space)
         run = plain.start(source, checked, space.pack(start), args, limits)
@@ -50,13 +48,12 @@ def run(
         return plain.complete(run, source, checked, may_compile=jit is None), run.steps
 
     if callback and (found := in_steps()):
-        device = xla.committed_device(jax.tree.leaves((x0, now.args)))
-        return jax.device_put(found[0], device)  # type: ignore[no-any-return]
+        return xla.hand_back(found[0], (x0, now.args))  # type: ignore[no-any-return]
     result: Result = call.run(solve_whole, now, x0, limits, None, jit=jit, in_steps=in_steps)
     return result
 
 
-def _gains_stepwise(options: Options, space: Space) -> bool:
+def gains_stepwise(options: Options, space: Space) -> bool:
     """A preconditioner is compiled with its solver in any case, and large arrays are copied."""
     small = space.size <= stepwise.MOST_PADDED and options.history * space.size <= MOST_HISTORY
     return small and options.precondition is None

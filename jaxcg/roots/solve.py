@@ -14,7 +14,7 @@ from jaxcg.fitting import sources
 from jaxcg.fitting.keywords import with_jac
 from jaxcg.fitting.plain import gains
 from jaxcg.fitting.solve import as_bounds, refuse_batch_options
-from jaxcg.fitting.whole import SOLVERS
+from jaxcg.fitting.whole import check_solver
 from jaxcg.inputs import call, untraced
 from jaxcg.inputs.bounds import check_bounds
 from jaxcg.inputs.options import Options, check_limits
@@ -77,8 +77,7 @@ def root(
     >>> bool(result.success), result.x.round(6).tolist()
     (True, [4.0, 3.0])
     """
-    if not (isinstance(solver, str) and solver in SOLVERS):
-        raise ValueError(f"solver must be one of {', '.join(map(repr, SOLVERS))}, not {solver!r}.")
+    check_solver(solver)
     own = {"tol": tol, "ftarget": ftarget, "maxiter": maxiter, "maxfev": maxfev}
     thresholds = keywords.thresholds(method, options, **own)
     (fun, jac), x0, bounds = keywords.functions(fun, jac), as_start(x0), as_bounds(bounds)
