@@ -21,6 +21,7 @@ class Stage(NamedTuple):
 
     is_due: Callable[[Any], Array]
     advance: Callable[[Any], Any]  # by one reading at most; its result counts only if it was due
+    optional: bool = False  # so long to compile, and so seldom due, that a sweep first does without
 
 
 class Progress(NamedTuple):
@@ -87,8 +88,8 @@ def run(
 
     def each_in_turn(state: Any) -> Any:
         for stage in rare:
-            state = lax.while_loop(*stage, state)
-        return common_loop(*common, state)
+            state = lax.while_loop(stage.is_due, stage.advance, state)
+        return common_loop(common.is_due, common.advance, state)
 
     if not rare:
         return each_in_turn(state)

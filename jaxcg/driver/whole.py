@@ -37,7 +37,7 @@ def solve(solver: Solver, read: Read, lanes: int | None = None, progress: bool =
     Under `jax.vmap`, at any depth, whatever `solver` and `read` close over may be mapped or shared,
     and the members share a pool of `lanes` lanes. By default their number suits the device.
     """
-    stages = solver.stages(read)
+    stages = [s for s in solver.stages(read) if not (s.optional and lanes == width.THIN)]
     if progress:  # a bar follows the members of a batch in step
         stages = list(map(functools.partial(Bar().watching, solver), stages))
     if progress or jax.config.jax_disable_jit:

@@ -14,8 +14,9 @@ from jaxcg.driver.program import Program
 
 # In place of a number of lanes. Each asks for the default, and for a pool even where XLA might
 # share the members among devices. The second says that `xla.Jitted` will tune the program, and the
-# third that one solve has enough work in each operation to make up for its dispatch on a CPU.
-POOL, TUNED, NARROW = 0, -1, -2
+# third that one solve has enough work in each operation to make up for its dispatch on a CPU. The
+# last is `NARROW` without the optional stages: a member that comes to one is left running.
+POOL, TUNED, NARROW, THIN = 0, -1, -2, -3
 # From this release on, XLA makes one kernel of a small loop by itself.
 FUSES_UNASKED = jax.__version_info__ >= (0, 12)
 
@@ -50,6 +51,8 @@ def choose(program: Program, batch: Batch, on_cpu: bool) -> Layout:
     """The layout of a pool on a CPU, or on an accelerator."""
     step = program.stages[-1][1]
     state, members = sum(map(_entries, step.carried)), math.prod(batch.shape)
+    if batch.lanes == THIN:
+        batch = batch._replace(lanes=NARROW)
     if batch.lanes is not None and batch.lanes > 0:
         lanes = batch.lanes
     elif on_cpu and batch.fuses and (FUSES_UNASKED or batch.lanes == TUNED):

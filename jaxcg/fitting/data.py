@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg.backend import xla
+from jaxcg.core import printing
+
 NAN_POLICIES = ("raise", "omit")
 # The two halves of a covariance may differ by this in correlation, which allows for float32.
 ASYMMETRY = 1e-4
@@ -187,6 +190,8 @@ def check_counts(y: Any) -> None:
 
 def check_finite(values: Any, name: str, omit: bool) -> None:
     """Refuse an infinity, and NaN unless such points are to be omitted."""
+    if printing.is_readable(values) and xla.platform([values]) == "cpu":
+        values = np.asarray(values)  # which copies nothing, and compiles nothing
     library = library_of(values)
     found = _first(library.isinf(values) if omit else ~library.isfinite(values))
     if found:

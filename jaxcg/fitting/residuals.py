@@ -27,6 +27,7 @@ class Residuals:
     count: int
     eps: float  # the rounding unit of the narrowest variable or residual
     forward: bool  # whether JAX can differentiate it in forward mode
+    has_powers: bool  # or roots or logarithms
 
     @classmethod
     def of(cls, fun: Callable[[Any], Any], space: Space, x: Array) -> "Residuals":
@@ -49,6 +50,7 @@ class Residuals:
             traced.out_avals[0].size,
             max(epsilons),
             "custom_vjp_call" not in names,
+            not names.isdisjoint(["pow", "sqrt", "log"]),
         )
 
     @property

@@ -7,22 +7,27 @@ import contextlib
 import functools
 import os
 import sys
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxcg.backend import xla
-from jaxcg.sweep import inputs, meshes
+from jaxcg.sweep import meshes
 from jaxcg.sweep.checkpoint.file import Checkpoint
 from jaxcg.sweep.job import Job
+from jaxcg.sweep.table import Table
+
+T = TypeVar("T")
 
 # Each chunk ends with lanes draining, so it should hold many times as many starts as lanes.
 LEAST_STARTS = 4096
 # More chunks than cores even out starts of unequal difficulty.
 CHUNKS_PER_CORE = 8
+# What a thin program left goes in chunks this many times smaller, since repeats fill the last one.
+LEFT_OVER = 64
 # A chunk is one step of the bar, and the most that a kill loses. A sweep has about this many, or,
 # where that would leave lanes draining much of the time, at least the smaller number.
 STEPS, LEAST_STEPS = 100, 16
@@ -40,44 +45,62 @@ def gains(job: Job) -> bool:
     return job.size > 1 and xla.is_outermost() and _workers(jax.tree.leaves(job.operands)) > 1
 
 
-def run(
+def run(job: Job, full: Job | None = None) -> Any:
+    """The results of `job`, from all cores. The members that it leaves running go to `full`."""
+    leaves = jax.tree.leaves(job.operands)
+    device, workers = xla.committed_device(leaves), _workers(leaves)
+    job = job.staged(device)
+    per_core = min(max(job.size // (workers * LEAST_STARTS), 1), CHUNKS_PER_CORE)
+    size = -(-job.size // (workers * per_core))
+    solve = job.mapped().executable(*job.chunk(0, size))
+    table = Table(job.size, solve.out_info)
+
+    def work(first: int) -> None:
+        table.write(slice(first, first + size), solve(*job.chunk(first, size)))
+
+    list(_on_threads(work, range(0, job.size, size), workers))
+    if full is not None and len(left := np.flatnonzero(table.results.status < 0)):
+        job, size = job._replace(solve=full.solve), -(-size // LEFT_OVER)
+        solve = job.mapped().executable(*job.chunk(0, size))
+
+        def rework(first: int) -> None:
+            rows = left[first : first + size]
+            table.write(rows, solve(*job.rows(np.resize(rows, size))))
+
+        list(_on_threads(rework, range(0, len(left), size), workers))
+    return table.on_device(device)
+
+
+def run_in_steps(
     job: Job,
     placement: meshes.Placement | None,
     progress: bool,
     open_checkpoint: Callable[[Job], Checkpoint | None],
 ) -> Any:
-    """The results of `job`, of which a checkpoint may hold a part."""
+    """The results of `job`, reported or saved as they come. A checkpoint may hold a part."""
     leaves = jax.tree.leaves(job.operands)
     placement = placement and placement._replace(gather=True)
     device = None if placement else xla.committed_device(leaves)
     workers = 1 if placement else _workers(leaves)
     job = job.staged(device)
     saved = open_checkpoint(job)
-    if progress or saved:
-        on_cpu = (placement.platform if placement else xla.platform(leaves)) == "cpu"
-        devices = placement.mesh.size if placement else 1
-        size = devices * step_size(-(-job.size // devices), job.lanes(on_cpu), workers)
-    else:
-        per_core = min(max(job.size // (workers * LEAST_STARTS), 1), CHUNKS_PER_CORE)
-        size = -(-job.size // (workers * per_core))
+    on_cpu = (placement.platform if placement else xla.platform(leaves)) == "cpu"
+    devices = placement.mesh.size if placement else 1
+    size = devices * step_size(-(-job.size // devices), job.lanes(on_cpu), workers)
     solver = job.mapped(placement)
-    types = solver.plain.eval_shape(*job.chunk(0, size))
-    results = jax.tree.map(functools.partial(_empty, job.size), types)
-    columns = jax.tree.leaves(results)
+    table = Table(job.size, solver.plain.eval_shape(*job.chunk(0, size)))
 
     with contextlib.ExitStack() as stack:
         done: set[int] = set()
         if saved:
             shared = placement is not None and placement.spans_processes
-            size, done = stack.enter_context(saved.holding(results, size, shared))
+            size, done = stack.enter_context(saved.holding(table.results, size, shared))
         firsts = [first for first in range(0, job.size, size) if first not in done]
         left = sum(min(size, job.size - first) for first in firsts)
         advance = stack.enter_context(_bar(progress, job.size - left, job.size))
 
         def work(solve: Callable[..., Any], first: int) -> int:
-            part = jax.tree.leaves(solve(*job.chunk(first, size)))
-            for column, rows in zip(columns, part, strict=True):
-                column[first : first + size] = inputs.as_numpy(rows)[: min(size, job.size - first)]
+            table.write(slice(first, first + size), solve(*job.chunk(first, size)))
             return first
 
         if workers > 1 and firsts:
@@ -89,7 +112,7 @@ def run(
             if saved:
                 saved.add(first)
             advance(min(size, job.size - first))
-    return jax.tree.map(_restore, jax.device_put(results, device, may_alias=True), types)
+    return table.on_device(device)
 
 
 def step_size(count: int, lanes: int, workers: int) -> int:
@@ -105,26 +128,17 @@ def _workers(leaves: list[Any]) -> int:
     return cores() if xla.platform(leaves) == "cpu" and not alone else 1
 
 
-def _empty(count: int, kind: Any) -> np.ndarray:
-    kind = jax.eval_shape(jax.random.key_data, kind) if inputs.is_key(kind) else kind
-    return np.empty((count, *kind.shape[1:]), kind.dtype)
-
-
-def _restore(array: jax.Array, kind: Any) -> jax.Array:
-    return jax.random.wrap_key_data(array, dtype=kind.dtype) if inputs.is_key(kind) else array
-
-
 @functools.cache
 def _threads(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="jaxcg")
 
 
 def _on_threads(
-    work: Callable[[int], int], firsts: list[int], workers: int
-) -> Generator[int, None, None]:
+    work: Callable[[int], T], firsts: Iterable[int], workers: int
+) -> Generator[T, None, None]:
     x64, device = jax.enable_x64.value, jax.default_device.value
 
-    def in_context(first: int) -> int:
+    def in_context(first: int) -> T:
         # A setting made by a `with` does not reach another thread.
         with jax.enable_x64(x64), jax.default_device(device):
             return work(first)

@@ -36,6 +36,7 @@ def run(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     narrow: bool = False,
+    thin: bool = False,
 ) -> Any:
     """What `driver` returns for each start, with a leading axis. The keywords are `multistart`'s.
 
@@ -48,6 +49,7 @@ def run(
         extra: Fixed settings. A checkpoint knows them by their `repr`.
         constraints: Checked ones. If there are any, the driver gets their capture after `extra`.
         narrow: Whether the default lanes are `width.NARROW`.
+        thin: Whether most members are likely to do without the solver's optional stages.
     """
     count, args = inputs.count_starts(starts), call.wrap_args(args)
     args_axes = inputs.resolve_axes(args_axes, args, count)
@@ -63,15 +65,22 @@ def run(
     if constraints:
         now, captured = joined.capture(now, constraints, starts, args, args_axes, whole=whole)
     default = width.default(xla.is_outermost() and not placement, checks=limits.gtol is None)
-    lanes = lanes or (width.NARROW if narrow else default)
-    job = Job(
-        call.compiled(driver, now.fun, now.options, lanes, *extra, *filter(None, [captured])),
-        (starts, now.args, limits._replace(bounds=bounds)),
-        leading + now.axes + (None,) * len(jax.tree.leaves(limits)) + bounds_axes,
-        count,
-    )
-    if not (progress or path or (placement is None and chunks.gains(job))):
-        return job.mapped(placement)(*job.operands)
+
+    def job_with(lanes: int) -> Job:
+        return Job(
+            call.compiled(driver, now.fun, now.options, lanes, *extra, *filter(None, [captured])),
+            (starts, now.args, limits._replace(bounds=bounds)),
+            leading + now.axes + (None,) * len(jax.tree.leaves(limits)) + bounds_axes,
+            count,
+        )
+
+    job = job_with(lanes or (width.NARROW if narrow else default))
+    if not (progress or path):
+        if placement or not chunks.gains(job):
+            return job.mapped(placement)(*job.operands)
+        if thin and lanes is None:
+            return chunks.run(job_with(width.THIN), full=job_with(1))
+        return chunks.run(job)
 
     def open_checkpoint(staged: Job) -> Checkpoint | None:
         if path is None:
@@ -79,7 +88,7 @@ def run(
         known = Fingerprint(staged, now, options, args, thresholds, extra, captured)
         return Checkpoint(path, known)
 
-    return chunks.run(job, placement, bool(progress), open_checkpoint)
+    return chunks.run_in_steps(job, placement, bool(progress), open_checkpoint)
 
 
 def _check(lanes: Any, progress: Any, checkpoint: Any) -> Path | None:
