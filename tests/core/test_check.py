@@ -129,6 +129,18 @@ def test_non_negative_least_squares_with_correlated_columns(seed):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_true_minimum_is_kept_though_zero_is_lower(dtype):
+    def rastrigin(x):
+        return jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
+
+    with jax.enable_x64(dtype == "float64"):
+        for wells in np.random.default_rng(0).integers(1, 5, (10, 6)):
+            result = jaxcg.minimize(rastrigin, 0.995 * wells + 0.02, jit=False)
+            assert result.success
+            np.testing.assert_allclose(result.x, 0.995 * wells, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_sigmoid_that_has_become_a_step_is_no_minimum(dtype):
     with jax.enable_x64(dtype == "float64"):
         for seed in range(60):

@@ -57,9 +57,7 @@ def ask(site: Site, check: Check) -> Vector:
     if site.judges:
         x = tree.where(check.task == REACHING, plateau.probe(site, check), x)
         x = tree.where(check.task == SOLVING, newton.probe(site, check), x)
-        x = tree.where(
-            check.task == LEAPING, tree.add(site.point.x, 1, plateau.leap(site, check)), x
-        )
+        x = tree.where(check.task == LEAPING, plateau.aim(site, check), x)
     return x
 
 
@@ -86,7 +84,9 @@ def tell(site: Site, check: Check, trial: Point) -> tuple[Check, Array, Array]:
     passes, over = found.slight & (found.final | stale), found.over
     if site.judges:
         leaps = passes & (task != LEAPING) & (tree.max_norm(plateau.leap(site, check)) > 0)
-        check = check._replace(task=jnp.where(leaps, LEAPING, check.task))
+        check = check._replace(
+            task=jnp.where(leaps, LEAPING, check.task), probes=jnp.where(leaps, 0, check.probes)
+        )
         passes, over = passes & ~leaps, over & ~leaps
     concludes = over & (check.blame != RUNNING)
     status = stopping.first_of(
