@@ -17,6 +17,8 @@ T = TypeVar("T")
 # XLA's CPU backend sums a vector of up to this length one entry at a time. Folding it into ROWS
 # rows and adding those first uses the vector units, and is six times as fast.
 SHORT, ROWS = 2048, 8
+# From this length, it stores each term before a library sums it. Folding first stores an eighth.
+LONG = 2**13
 # XLA copies arrays into a branch, but works in place in a loop. Beyond this many entries a loop of
 # one pass stands for a branch, which saves four vectors.
 IN_PLACE = 2**17
@@ -46,18 +48,32 @@ def mesh_of(u: Vector) -> AbstractContextManager[Any]:
 
 
 def _sums(terms: list[Array]) -> list[Array]:
-    """The sum of each of several arrays of one shape. Short ones share a single pass."""
-    if terms[0].ndim != 1 or terms[0].size > SHORT or is_sharded(terms[0]):
-        return [jnp.sum(term) for term in terms]
-    zeros = [np.zeros((), term.dtype) for term in terms]
-
-    def add_rows(terms: list[Array]) -> list[Array]:
-        return lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
-
+    """The sum of each of several arrays of one shape, in a single pass where that gains."""
+    if is_sharded(terms[0]):
+        return _apart(*terms)
+    if terms[0].size >= LONG and jax.device_count() == 1:  # folding would mix up shards
+        return lax.platform_dependent(*terms, cpu=_folded, default=_apart)  # type: ignore[no-any-return]
+    if terms[0].ndim != 1 or terms[0].size > SHORT:
+        return _apart(*terms)
     while terms[0].size > ROWS**2:
         padding = -terms[0].size % ROWS
-        terms = add_rows([jnp.pad(term, (0, padding)).reshape(ROWS, -1) for term in terms])
-    return add_rows(terms)
+        terms = _add_rows([jnp.pad(term, (0, padding)).reshape(ROWS, -1) for term in terms])
+    return _add_rows(terms)
+
+
+def _apart(*terms: Array) -> list[Array]:
+    return [jnp.sum(term) for term in terms]
+
+
+def _folded(*terms: Array) -> list[Array]:
+    even = terms[0].size // ROWS * ROWS
+    rows = _add_rows([term.ravel()[:even].reshape(ROWS, -1) for term in terms])
+    return [jnp.sum(a) + jnp.sum(b.ravel()[even:]) for a, b in zip(rows, terms, strict=True)]
+
+
+def _add_rows(terms: list[Array]) -> list[Array]:
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return list(lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,)))
 
 
 def dots(u: Vector, *others: Vector) -> list[Array]:

@@ -31,6 +31,8 @@ SETTINGS = {
 MAX_ENTRIES = 2**17  # of an array computed in a loop
 MAX_MATRIX_ENTRIES = 2**20  # of a matrix that multiplies a vector
 MAX_MULTIPLICATIONS = 2**13  # in a product of two matrices
+# In float64 these are computed one number at a time, so fewer of them are worth a second thread.
+_SLOW, MAX_SLOW_ENTRIES = frozenset(["sin", "cos", "tan", "atan2", "pow"]), 2**14
 # The time to optimise a kernel grows faster than its length.
 MAX_EQUATIONS = 4000
 # The library sums a long array so much faster that it wins unless the rest costs this much more.
@@ -113,4 +115,6 @@ def _fits(equation: Any, in_loop: bool) -> bool:
         rows, columns = (operand.size // max(shared, 1) for operand in operands)
         limit = MAX_MATRIX_ENTRIES if min(rows, columns) <= 1 else MAX_MULTIPLICATIONS
         return bool(rows * shared * columns <= limit)
-    return not in_loop or name in _PASS_ON or all(a.size <= MAX_ENTRIES for a in results)
+    is_slow = name in _SLOW and results[0].dtype == jnp.float64
+    most = MAX_SLOW_ENTRIES if is_slow else MAX_ENTRIES
+    return not in_loop or name in _PASS_ON or all(a.size <= most for a in results)

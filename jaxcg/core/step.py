@@ -160,12 +160,12 @@ def _turn(plan: Plan, limits: Limits, state: State, trial: Point, reading: Readi
 
 def _move(plan: Plan, state: State, trial: Point, reading: Reading) -> tuple[Vector, Move]:
     """Where the next line starts: at the trial, or at this line's interpolated minimum."""
-    line, search, p = state.line, state.search, origin(plan, state)[1]
+    line, search, (start, p) = state.line, state.search, origin(plan, state)
     x, g, gg, gp = trial.x, scaled(plan, state, trial.jac), reading.gg, reading.gp
     step, fun, gd = reading.sample
     if reading.ratio is not None and reading.trusted is not None:
         r = jnp.where(reading.trusted, reading.ratio, 1)
-        x = tree.add(x, (r - 1) * step, scaled(plan, state, state.d))
+        x = tree.add(x, r - 1, tree.subtract(x, start))
         g = tree.add(g, r - 1, tree.subtract(g, p))
         gg, gp = secant.squared_norm(r, gg, gp, line.pp), r * gp + (1 - r) * line.pp
         step, fun, gd = r * step, fun + (r - 1) * step * gd / 2, jnp.where(reading.trusted, 0, gd)
@@ -187,13 +187,8 @@ def _test(plan: Plan, limits: Limits, state: State, heading: Heading) -> State:
         x = unscaled(plan, state, point.x)
         size = state.watch.curvature * tree.dot(x, x)
         halts |= ~(promise > stopping.Precision(point.fun, start.fun, size, plan.eps).worth_a_step)
-        converged = stopping.has_vanished(
-            abs(point.fun) + abs(promise),
-            start.fun,
-            tree.max_norm(point.x),
-            start.extent,
-            plan.eps,
-        )
+        value = abs(point.fun) + abs(promise)
+        converged = stopping.has_vanished(value, start.fun, point.x, start.extent, plan.eps)
     phase: Any = states.SEARCHING
     if plan.rescales:
         due = (tally.nit >= state.due) & (promise < PLUNGE * abs(point.fun))

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxcg import tree
 from jaxcg.core import precision
 from jaxcg.core.status import Status
+from jaxcg.tree import Vector
 
 # Progress has ended after this many iterations without any, plus a quarter of those made: in a long
 # run of CG the gradient norm can take that long to set a new low.
@@ -149,10 +151,14 @@ class Precision(NamedTuple):
         return (flatness > 1) & (self.grain * flatness > self._share) & ~self.is_zero & ~pins
 
 
-def has_vanished(fun: Array, start: Array, x_norm: Array, extent: Array, eps: float) -> Array:
+def has_vanished(fun: Array, start: Array, x: Vector, extent: Array, eps: float) -> Array:
     """Whether x and `fun` are both nothing beside what they were at the start."""
     factor = max(eps**VANISHED, SMALLEST)
-    return (x_norm <= factor * extent) & (abs(fun) <= factor**2 * start)
+    fallen = abs(fun) <= factor**2 * start
+    if tree.size(x) <= tree.IN_PLACE:
+        return fallen & (tree.max_norm(x) <= factor * extent)
+    # The branch spares a pass over x.
+    return lax.cond(fallen, lambda: tree.max_norm(x) <= factor * extent, lambda: fallen)  # type: ignore[no-any-return]
 
 
 def floor(start: Array) -> Array:
