@@ -5,6 +5,7 @@ then have a short axis to work on. Here they always work across the lanes.
 """
 
 import collections
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,18 +32,24 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _Value = tuple[Any, bool]
 
 
+class Stores(enum.Enum):
+    """Which values to store. XLA computes any other anew for each use."""
+
+    NONE = enum.auto()
+    # Each that is used more than once. Otherwise a step is three times as slow on a CPU.
+    REUSED = enum.auto()
+    # A lane's scalars, where they meet its vectors. Otherwise a GPU's kernels for the vectors read
+    # the old scalars, which then must be copied before they are overwritten.
+    FACTORS = enum.auto()
+
+
 class _Lanes(NamedTuple):
     size: int
-    stores: bool
+    stores: Stores
 
 
-def over_lanes(function: Callable[..., Any], *args: Any, stores: bool = False) -> Any:
-    """`function` applied to each lane. The last axis of every array, in and out, is the lanes.
-
-    Args:
-        stores: Store each value that is used more than once. XLA would compute it anew for every
-            use, which saves kernels on a GPU, but makes a step three times as slow on a CPU.
-    """
+def over_lanes(function: Callable[..., Any], *args: Any, stores: Stores = Stores.NONE) -> Any:
+    """`function` applied to each lane. The last axis of every array, in and out, is the lanes."""
     leaves = jax.tree.leaves(args)
     if any(map(_is_placed, map(jax.typeof, leaves))):
         return jax.vmap(branchless.selecting(function), -1, -1)(*args)
@@ -87,7 +94,7 @@ def _evaluate(closed: core.ClosedJaxpr, inputs: list[_Value], lanes: _Lanes) -> 
     uses = collections.Counter(id(var) for equation in jaxpr.eqns for var in equation.invars)
     for equation in jaxpr.eqns:
         outputs = _apply(equation, list(map(read, equation.invars)), lanes)
-        stores = lanes.stores and equation.primitive.name not in _VIEWS
+        stores = lanes.stores is Stores.REUSED and equation.primitive.name not in _VIEWS
         for var, (value, batched) in zip(equation.outvars, outputs, strict=True):
             is_reused = uses[id(var)] > 1 or _is_branch_index(equation)
             is_stored = stores and batched and is_reused
@@ -112,6 +119,9 @@ def _apply(equation: Any, inputs: list[_Value], lanes: _Lanes) -> list[_Value]:
     values = [value for value, _ in inputs]
     if not any(batched for _, batched in inputs):
         return [(output, False) for output in bind(*values)]
+    if lanes.stores is Stores.FACTORS and name in (*_ELEMENTWISE, "broadcast_in_dim"):
+        inputs = [_stored(v) if equation.outvars[0].aval.shape else v for v in inputs]
+        values = [value for value, _ in inputs]
     if name in _ELEMENTWISE:
         outputs = bind(*(_spread(v, equation.outvars[0].aval.shape, lanes.size) for v in inputs))
     elif name == "broadcast_in_dim":
@@ -131,6 +141,12 @@ def _apply(equation: Any, inputs: list[_Value], lanes: _Lanes) -> list[_Value]:
     else:
         return _by_vmap(bind, inputs)
     return [(output, True) for output in outputs]
+
+
+def _stored(value: _Value) -> _Value:
+    array, batched = value
+    is_factor = batched and array.ndim == 1 and array.dtype.kind == "f"
+    return (lax.optimization_barrier(array) if is_factor else array), batched
 
 
 def _select(branches: Any, index: Array, inputs: list[_Value], lanes: _Lanes) -> list[Array]:

@@ -15,6 +15,8 @@ from jaxcg.core.status import MESSAGES, Status
 
 # The metadata of a field that is no leaf of the pytree.
 STATIC = {"static": True}
+# True and False on each default device. To put one there takes as long as a small solve.
+_FLAGS: dict[tuple[bool, Any], Array] = {}
 
 
 class Outcome:
@@ -35,7 +37,11 @@ class Outcome:
         if status.ndim or not printing.is_readable(status) or status.committed:
             return _succeeded(status)  # type: ignore[no-any-return]
         # The first call of a jitted function would take longer than many a solve.
-        return jax.device_put(np.bool_(int(status) in (Status.CONVERGED, Status.TARGET_REACHED)))  # type: ignore[no-any-return]
+        key = int(status) in (Status.CONVERGED, Status.TARGET_REACHED), jax.default_device.value
+        if key not in _FLAGS or _FLAGS[key].is_deleted():
+            with jax.core.eval_context():
+                _FLAGS[key] = jax.device_put(np.bool_(key[0]))
+        return _FLAGS[key]
 
     @property
     def message(self) -> str:

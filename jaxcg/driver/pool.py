@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import tree
-from jaxcg.backend.lanes import over_lanes
+from jaxcg.backend.lanes import Stores, over_lanes
 from jaxcg.backend.launches import BLIND_PASSES
 from jaxcg.backend.rows import one_by_one
 from jaxcg.driver.program import Carry, Part, Program
@@ -172,7 +172,8 @@ class _Pool(NamedTuple):
             return _count(over_lanes(functools.partial(self._is_due, is_due), lanes))
 
         def step(carry: Carry) -> Carry:
-            return list(over_lanes(one, pool._replace(carry=carry), stores=self.layout.on_cpu))
+            stores = Stores.REUSED if self.layout.on_cpu else Stores.FACTORS
+            return list(over_lanes(one, pool._replace(carry=carry), stores=stores))
 
         def body(state: tuple[Carry, Array, _Yield]) -> tuple[Carry, Array, _Yield]:
             carry, count, (evaluations, total) = state
