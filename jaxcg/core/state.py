@@ -28,6 +28,10 @@ HALTED = 5  # or progress has ended, at a minimum or not.
 RESTARTING = 6  # along the engine's direction,
 CORRECTING = 7  # or along the check's step.
 
+# Stored curvature learns this many variables in a few steps of any length. Exact steps then save no
+# evaluations, and interpolating them takes a quarter of an iteration's time.
+FEW = 4
+
 
 class Point(NamedTuple):
     """A point with all that the objective says of it."""
@@ -47,13 +51,23 @@ class Plan:
 
     engine: Engine
     line_search: LineSearch
-    interpolates: bool  # whether a line may start at a point that was never evaluated
+    lenient: bool  # whether the search is the default's own, whose conditions no one asked for
     rescales: bool  # whether the engine works in the measured scale
     max_norm: bool  # whether the gradient test uses the max norm
     eps: float
     size: Any  # how many variables are live, which may be traced: the rest are zeros, as padding
     precondition: Callable[[Vector, Vector], Vector] | None = None  # of x and a gradient
     callback: Callback | None = None
+
+    @property
+    def wants_exact_steps(self) -> Any:
+        """A boolean, which is traced if `size` is."""
+        return not self.engine.stores or self.size > FEW
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether a line may start at a point that was never evaluated."""
+        return self.lenient and self.wants_exact_steps is not False
 
 
 class Tally(NamedTuple):

@@ -74,6 +74,7 @@ def _read(plan: Plan, box: Box | None, state: State, trial: Point) -> Reading:
     if plan.interpolates:
         noise, products = bracket.noise(search, plan.eps), (gg, gp, state.line.pp)
         ratio, trusted = secant.ratio(search.origin, sample, noise, products, plan.eps)
+        trusted &= plan.wants_exact_steps
         if reach is not None:
             trusted &= jnp.maximum(ratio, 1) * search.step < reach
     return Reading(sample, gg, gp, gradient_norm(plan, box, trial, gg), reach, ratio, trusted)
@@ -84,10 +85,10 @@ def _accepts(plan: Plan, limits: Limits, state: State, reading: Reading) -> Arra
     search, sample = state.search, reading.sample
     excused = sample.value <= jnp.maximum(limits.ftarget, stopping.floor(state.start.fun))
     excused |= (state.tally.nfev >= limits.maxfev) & (sample.value < search.value)
-    if reading.trusted is not None:  # no one has asked for particular conditions
-        excused |= reading.trusted | (
-            reading.grad_norm <= (0 if limits.gtol is None else limits.gtol)
-        )
+    if plan.lenient:
+        excused |= reading.grad_norm <= (0 if limits.gtol is None else limits.gtol)
+    if reading.trusted is not None:
+        excused |= reading.trusted
     if reading.reach is not None:  # past a bound the path has corners, and need never be flat
         lower = (sample.value < search.value) | (sample.slope <= 0)
         excused |= (

@@ -155,7 +155,7 @@ def make_plan(
         engine=engine,
         line_search=options.line_search or own_search,
         rescales=method.rule == "auto" and options.precondition is None,
-        interpolates=method.rule == "auto" and options.line_search is None,
+        lenient=method.rule == "auto" and options.line_search is None,
         max_norm=options.norm == math.inf,
         eps=eps,
         size=tree.size(x),

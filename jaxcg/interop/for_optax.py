@@ -60,7 +60,7 @@ def transformation(options: Options, bounds: Any) -> optax.GradientTransformatio
 def _plan(options: Options, space: Space, x: Vector, eps: float) -> Plan:
     # `init` does not see the objective. And each search must start where the caller's params are.
     plan = make_plan(options, space, x, (), cost=ASSUMED_PER_VARIABLE * tree.size(x), eps=eps)
-    return dataclasses.replace(plan, interpolates=False)
+    return dataclasses.replace(plan, lenient=False)
 
 
 def _init(options: Options, bounds: Any, params: Any) -> ConjugateGradientState:
