@@ -104,7 +104,7 @@ class Jitted:
         key = self._signature(args)
         self._owed[key] = self._owed.get(key, 0) + steps
 
-    def executable(self, *args: Any) -> Callable[..., Any]:
+    def executable(self, *args: Any) -> Any:
         """The function compiled for such `args` and the present settings, for any thread."""
         shardings = (getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(args))
         # JAX traces again when a setting that matters has changed.

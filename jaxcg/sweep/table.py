@@ -17,6 +17,7 @@ class Table:
 
     def __init__(self, count: int, types: Any) -> None:
         self._count = count
+        self._structure: Any
         self._types, self._structure = jax.tree.flatten(types)
         self._columns = [_empty(count, kind) for kind in self._types]
         self.results = self._structure.unflatten(self._columns)
