@@ -70,17 +70,16 @@ def by_scipy(images: np.ndarray) -> tuple[Any, Any]:
 
 
 def measure(name: str, fit: Callable[[Any], Any], images: Any, truth: Any) -> dict[str, Any]:
-    """Its rate, and how far it is from the answers `truth`, in their standard errors."""
+    """Its first call, and how far it is from the answers `truth`, in their standard errors."""
     first, (popt, pcov) = timing.once(lambda: fit(images))
     popt, pcov = np.array(popt[:PEER_SPOTS]), np.array(pcov[:PEER_SPOTS])
-    seconds = timing.race({name: lambda: fit(images)})[name]
     count = min(len(popt), len(truth[0]))
     errors, true_errors = (np.sqrt(np.diagonal(c[:count], 0, 1, 2)) for c in (pcov, truth[1]))
     return {
         "solver": name,
         "spots": len(images),
         "first": first,
-        "rate": len(images) / seconds,
+        "call": lambda: fit(images),
         "value": float(np.max(np.abs(popt[:count] - truth[0][:count]) / true_errors)),
         "stderr": float(np.max(np.abs(errors / true_errors - 1))),
         "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * MAXRSS_BYTES,
@@ -88,7 +87,7 @@ def measure(name: str, fit: Callable[[Any], Any], images: Any, truth: Any) -> di
 
 
 @click.command()
-@click.option("--spots", "-n", "counts", multiple=True, default=(100_000, 1_000_000), type=int)
+@click.option("--spots", "-n", "counts", multiple=True, default=(20_000, 1_000_000), type=int)
 @click.option("--float32", is_flag=True, help="Fit in float32, except with SciPy.")
 @report.cores_option
 @report.json_option
@@ -108,6 +107,8 @@ def main(counts: tuple[int, ...], float32: bool, json_path: Path) -> None:
         for batch in PEER_BATCHES:
             name = f"Optimistix, {batch or 1} at a time"
             rows.append(measure(name, by_optimistix(batch), images, truth))
+        seconds = timing.race({k: row.pop("call") for k, row in enumerate(rows)})
+    rows = [row | {"rate": row["spots"] / seconds[k]} for k, row in enumerate(rows)]
     best = max(row["rate"] for row in rows if row["solver"].startswith("Optimistix"))
     report.table(
         [
