@@ -116,12 +116,12 @@ def _apply(equation: Any, inputs: list[_Value], lanes: _Lanes) -> list[_Value]:
     def bind(*operands: Any) -> list[Any]:
         return interpreter.bind(equation, operands)
 
+    spreads = name in _ELEMENTWISE or name == "broadcast_in_dim"
+    if lanes.stores is Stores.FACTORS and spreads and equation.outvars[0].aval.shape:
+        inputs = list(map(_stored, inputs))
     values = [value for value, _ in inputs]
     if not any(batched for _, batched in inputs):
         return [(output, False) for output in bind(*values)]
-    if lanes.stores is Stores.FACTORS and name in (*_ELEMENTWISE, "broadcast_in_dim"):
-        inputs = [_stored(v) if equation.outvars[0].aval.shape else v for v in inputs]
-        values = [value for value, _ in inputs]
     if name in _ELEMENTWISE:
         outputs = bind(*(_spread(v, equation.outvars[0].aval.shape, lanes.size) for v in inputs))
     elif name == "broadcast_in_dim":

@@ -26,8 +26,7 @@ class Table:
         """Put the first results of `chunk` in these rows. The others only filled it up."""
         count = len(range(self._count)[rows] if isinstance(rows, slice) else rows)
         for column, values in zip(self._columns, jax.tree.leaves(chunk), strict=True):
-            is_plain = not inputs.is_key(values) and values.is_fully_addressable
-            column[rows] = (np.asarray if is_plain else inputs.as_numpy)(values)[:count]
+            column[rows] = inputs.as_numpy(values)[:count]
 
     def on_device(self, device: Any) -> Any:
         """The results, as JAX's arrays."""
