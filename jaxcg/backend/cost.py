@@ -32,7 +32,8 @@ def equations(jaxpr: core.Jaxpr, repeats: int = 1) -> Iterator[tuple[Any, int]]:
             yield from equations(inner, repeats * trips)
 
 
-def _work(equation: Any) -> float:
+def work(equation: Any) -> float:
+    """The cost of one equation, without that of any equations inside it."""
     if (
         any(True for _ in core.jaxprs_in_params(equation.params))
         and equation.primitive.name != "scatter-add"
@@ -55,4 +56,4 @@ def _work(equation: Any) -> float:
 
 def estimate(jaxpr: core.Jaxpr) -> float:
     """Roughly how many additions of one entry would take as long as `jaxpr`."""
-    return sum(repeats * _work(equation) for equation, repeats in equations(jaxpr))
+    return sum(repeats * work(equation) for equation, repeats in equations(jaxpr))

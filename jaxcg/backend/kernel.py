@@ -30,7 +30,7 @@ SETTINGS = {
 # Beyond these sizes a second thread, or the library's matrix product, gains more than is lost.
 MAX_ENTRIES = 2**17  # of an array computed in a loop
 MAX_MATRIX_ENTRIES = 2**20  # of a matrix that multiplies a vector
-MAX_MULTIPLICATIONS = 2**13  # in a product of two matrices
+MAX_MULTIPLICATIONS = 2**13  # in a product of two matrices, or a convolution
 # In float64 these are computed one number at a time, so fewer of them are worth a second thread.
 _SLOW, MAX_SLOW_ENTRIES = frozenset(["sin", "cos", "tan", "atan2", "pow"]), 2**14
 # The time to optimise a kernel grows faster than its length.
@@ -42,26 +42,26 @@ LONG_SUM_WEIGHT = 25
 _SUPPORTED = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
-    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call concatenate cond
-    convert_element_type copy cos cosh cumsum custom_jvp_call custom_vjp_call digamma div
-    dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2 expm1 floor
-    gather ge gt integer_pow iota is_finite jaxcg_solve jit le le_to lgamma log log1p log2 logistic
-    lt lt_to max min mul ne neg not one_minus_square optimization_barrier or pad platform_index
-    polynomial pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
-    remat2 reshape rev round rsqrt scan scatter scatter-add select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj
+    conv_general_dilated convert_element_type copy cos cosh cospi cumprod cumsum custom_jvp_call
+    custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv
+    erfc exp exp2 expm1 floor Frexp gather ge gt igamma igamma_grad_a imag integer_pow iota
+    is_finite jaxcg_solve jit Ldexp le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne
+    neg nextafter not one_minus_square optimization_barrier or pad platform_index polynomial pow
+    real reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    regularized_incomplete_beta rem remat2 reshape rev round rsqrt scan scatter scatter-add
+    scatter-mul scatter-sub SearchSorted select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sinpi slice split sqrt square squeeze stack stop_gradient sub
+    tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 if jax.__version_info__[:2] == (0, 11):
-    _SUPPORTED -= {"scatter", "scatter-add"}
+    _SUPPORTED -= {"scatter", "scatter-add", "scatter-mul", "scatter-sub"}
 # These may hold larger arrays, since they compute only parts of them.
 _PASS_ON = frozenset(
     ["jaxcg_solve", "jit", "while", "scan", "cond", "dynamic_update_slice", "scatter"]
 )
-_DTYPES = frozenset(
-    map(jnp.dtype, ["bool", "int8", "int32", "int64", "uint8", "uint32", "float32", "float64"])
-)
+_DTYPES = frozenset(map(jnp.dtype, ["?", "i1", "i4", "i8", "u1", "u4", "f4", "f8", "c8", "c16"]))
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
@@ -75,7 +75,7 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
 
 def _depending_on(inputs: Any, outputs: Any) -> Any:
     """`outputs`, tied to every input by a condition that XLA cannot tell is false."""
-    probe = sum(jnp.ravel(leaf)[0].astype(jnp.float32) for leaf in jax.tree.leaves(inputs))
+    probe = sum(jnp.ravel(a)[0].real.astype(jnp.float32) for a in jax.tree.leaves(inputs))
     leaves, structure = jax.tree.flatten(outputs)
     smallest = min(range(len(leaves)), key=lambda i: leaves[i].size or math.inf)
     never = (probe > 1) & (probe * probe < 0.5)
@@ -105,7 +105,9 @@ def suits(program: core.ClosedJaxpr) -> bool:
 
 
 def _fits(equation: Any, in_loop: bool) -> bool:
-    name = equation.primitive.name
+    # JAX expands some functions only when it lowers them. They go by the name of their class.
+    late = equation.params.get("_prim")
+    name = equation.primitive.name if late is None else type(late).__name__
     operands, results = ([v.aval for v in part] for part in (equation.invars, equation.outvars))
     if name not in _SUPPORTED or any(a.dtype not in _DTYPES for a in operands + results):
         return False
@@ -115,6 +117,8 @@ def _fits(equation: Any, in_loop: bool) -> bool:
         rows, columns = (operand.size // max(shared, 1) for operand in operands)
         limit = MAX_MATRIX_ENTRIES if min(rows, columns) <= 1 else MAX_MULTIPLICATIONS
         return bool(rows * shared * columns <= limit)
+    if name == "conv_general_dilated":
+        return cost.work(equation) <= MAX_MULTIPLICATIONS
     is_slow = name in _SLOW and results[0].dtype == jnp.float64
     most = MAX_SLOW_ENTRIES if is_slow else MAX_ENTRIES
     return not in_loop or name in _PASS_ON or all(a.size <= most for a in results)

@@ -24,7 +24,10 @@ _ELEMENTWISE = frozenset(
 )
 _VIEWS = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze"])  # they compute nothing
 _LANE_BY_LANE = frozenset(
-    ["argmax", "argmin", "cumsum", "dot_general", "dynamic_update_slice", "scan", "while"]
+    """
+    argmax argmin call_hi_primitive conv_general_dilated cumprod cumsum dot_general
+    dynamic_update_slice igamma igamma_grad_a regularized_incomplete_beta scan while
+    """.split()  # noqa: SIM905
 )
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 

@@ -199,6 +199,10 @@ COMMON = [
     lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, x),
     lambda x: jnp.polyval(x, x) + jnp.hypot(x, 2) + jnp.logaddexp(x, 1) + jnp.clip(x, 0, 0.5),
     lambda x: jnp.outer(x**x, jnp.roll(x, 1)) + jnp.linalg.norm(x),
+    lambda x: jnp.interp(x, np.arange(4) / 3, np.arange(4.0) ** 2) + jnp.ldexp(x, 2),
+    lambda x: jnp.convolve(x, np.hanning(5), "same") ** 2,
+    lambda x: jnp.abs(jnp.exp(1j * x) / (1 + (2j * x) ** x[0]) + jnp.conj(x + 1j)),
+    lambda x: special.gammainc(x[0], x) + special.betainc(2.0, 3.0, x),
 ]
 
 
@@ -211,6 +215,23 @@ def test_common_functions_and_their_gradients_fit_one_kernel():
     as_one = jax.jit(functools.partial(kernel.call, each), compiler_options=kernel.SETTINGS)
     found, expected = (np.hstack(jax.tree.leaves(f(x))) for f in (as_one, jax.jit(each)))
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
+
+
+def test_a_long_convolution_is_left_to_the_library():
+    def suits(n):
+        return kernel.suits(jax.make_jaxpr(lambda x: jnp.convolve(x, np.hanning(9)))(np.ones(n)))
+
+    assert suits(100)
+    assert not suits(10_000)
+
+
+@pytest.mark.optimised
+def test_one_kernel_takes_complex_data():
+    z = np.array([1 + 2j, -3j])
+    result = jaxcg.minimize(
+        lambda x, z: jnp.sum(jnp.abs(x - z) ** 2), np.ones(2, complex), (z,), jit=True
+    )
+    np.testing.assert_allclose(result.x, z, atol=1e-7)
 
 
 def test_a_program_that_runs_inline_never_calls_the_host():
