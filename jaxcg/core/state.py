@@ -30,7 +30,7 @@ CORRECTING = 7  # or along the check's step.
 
 # Stored curvature learns this many variables in a few steps of any length. Exact steps then save no
 # evaluations, and interpolating them takes a quarter of an iteration's time.
-FEW = 4
+MOST_INEXACT = 4
 
 
 class Point(NamedTuple):
@@ -62,7 +62,7 @@ class Plan:
     @property
     def wants_exact_steps(self) -> Any:
         """A boolean, which is traced if `size` is."""
-        return not self.engine.stores or self.size > FEW
+        return not self.engine.stores or self.size > MOST_INEXACT
 
     @property
     def interpolates(self) -> bool:

@@ -155,10 +155,14 @@ def has_vanished(fun: Array, start: Array, x: Vector, extent: Array, eps: float)
     """Whether x and `fun` are both nothing beside what they were at the start."""
     factor = max(eps**VANISHED, SMALLEST)
     fallen = abs(fun) <= factor**2 * start
+
+    def has_shrunk() -> Array:
+        return tree.max_norm(x) <= factor * extent
+
     if tree.size(x) <= tree.IN_PLACE:
-        return fallen & (tree.max_norm(x) <= factor * extent)
+        return fallen & has_shrunk()
     # The branch spares a pass over x.
-    return lax.cond(fallen, lambda: tree.max_norm(x) <= factor * extent, lambda: fallen)  # type: ignore[no-any-return]
+    return lax.cond(fallen, has_shrunk, lambda: fallen)  # type: ignore[no-any-return]
 
 
 def floor(start: Array) -> Array:

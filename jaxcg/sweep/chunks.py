@@ -45,7 +45,7 @@ def gains(job: Job) -> bool:
     return job.size > 1 and xla.is_outermost() and _workers(jax.tree.leaves(job.operands)) > 1
 
 
-def run(job: Job, full: Job | None = None) -> Any:
+def run(job: Job, full: xla.Jitted | None = None) -> Any:
     """The results of `job`, from all cores. The members that it leaves running go to `full`."""
     leaves = jax.tree.leaves(job.operands)
     device, workers = xla.committed_device(leaves), _workers(leaves)
@@ -60,7 +60,7 @@ def run(job: Job, full: Job | None = None) -> Any:
 
     list(_on_threads(work, range(0, job.size, size), workers))
     if full is not None and len(left := np.flatnonzero(table.results.status < 0)):
-        job, size = job._replace(solve=full.solve), -(-size // LEFT_OVER)
+        job, size = job._replace(solve=full), -(-size // LEFT_OVER)
         solve = job.mapped().executable(*job.chunk(0, size))
 
         def rework(first: int) -> None:

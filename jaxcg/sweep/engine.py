@@ -66,20 +66,20 @@ def run(
         now, captured = joined.capture(now, constraints, starts, args, args_axes, whole=whole)
     default = width.default(xla.is_outermost() and not placement, checks=limits.gtol is None)
 
-    def job_with(lanes: int) -> Job:
-        return Job(
-            call.compiled(driver, now.fun, now.options, lanes, *extra, *filter(None, [captured])),
-            (starts, now.args, limits._replace(bounds=bounds)),
-            leading + now.axes + (None,) * len(jax.tree.leaves(limits)) + bounds_axes,
-            count,
-        )
+    def solve_with(lanes: int) -> xla.Jitted:
+        return call.compiled(driver, now.fun, now.options, lanes, *extra, *filter(None, [captured]))
 
-    job = job_with(lanes or (width.NARROW if narrow else default))
+    job = Job(
+        solve_with(lanes or (width.NARROW if narrow else default)),
+        (starts, now.args, limits._replace(bounds=bounds)),
+        leading + now.axes + (None,) * len(jax.tree.leaves(limits)) + bounds_axes,
+        count,
+    )
     if not (progress or path):
         if placement or not chunks.gains(job):
             return job.mapped(placement)(*job.operands)
         if thin and lanes is None:
-            return chunks.run(job_with(width.THIN), full=job_with(1))
+            return chunks.run(job._replace(solve=solve_with(width.THIN)), full=solve_with(1))
         return chunks.run(job)
 
     def open_checkpoint(staged: Job) -> Checkpoint | None:

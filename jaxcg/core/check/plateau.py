@@ -7,7 +7,7 @@ that wakes another such variable: two that hide each other make a plateau.
 
 A flat valley may be a plateau too, along which no variable is flat alone, as when a sigmoid has
 become a step through one point. So the last probe of all is a leap towards zero. If that lands
-lower, a short hop the same way tells a plateau from a true minimum beside a deeper one.
+lower, a short nudge the same way tells a plateau from a true minimum beside a deeper one.
 """
 
 import jax
@@ -37,10 +37,10 @@ PARABOLIC = 0.03
 # The leap takes a variable to this multiple of itself, unless by its scale that would add this
 # many times the value. Coupling to other variables can make a scale much too small.
 LEAP, HEAVY = 0.03, 1000
-# The hop is this fraction of the leap. The leap has left a true minimum if, by the curvature that
-# the hop finds, it should have risen this many times as far as it fell. On plateaus that ratio is
+# The nudge is this fraction of the leap. The leap has left a true minimum if, by the curvature that
+# the nudge finds, it should have risen this many times as far as it fell. On plateaus that ratio is
 # below 0.3, and among the ripples of Ackley's and Rastrigin's functions above 14.
-HOP, STEEP = 1e-3, 3
+NUDGE, STEEP = 1e-3, 3
 
 
 def suspects(site: Site, check: Check, squares: Vector, trial: Point) -> Vector:
@@ -129,21 +129,21 @@ def leap(site: Site, check: Check) -> Vector:
 
 
 def aim(site: Site, check: Check) -> Vector:
-    """The point after the leap, and then after the hop."""
-    fraction = jnp.where(check.probes == 0, 1, jnp.asarray(HOP, check.length.dtype))
+    """The point after the leap, and then after the nudge."""
+    fraction = jnp.where(check.probes == 0, 1, jnp.asarray(NUDGE, check.length.dtype))
     return tree.add(site.point.x, fraction, leap(site, check))
 
 
 def land(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
-    """Take in the leap, or the hop."""
-    point, fall, hops = site.point, site.point.fun - trial.fun, check.probes > 0
-    falls = ~hops & (fall > precision.share(point.fun, site.plan.eps)) & jnp.isfinite(fall)
+    """Take in the leap, or the nudge."""
+    point, fall, nudges = site.point, site.point.fun - trial.fun, check.probes > 0
+    falls = ~nudges & (fall > precision.share(point.fun, site.plan.eps)) & jnp.isfinite(fall)
     s = tree.subtract(trial.x, point.x)
     (bend,) = tree.summarise([tree.multiply(s, tree.subtract(trial.jac, point.jac))])
-    stays = jnp.where(hops, bend > 2 * HOP**2 * STEEP * check.decrease, ~falls)
+    stays = jnp.where(nudges, bend > 2 * NUDGE**2 * STEEP * check.decrease, ~falls)
     check = check._replace(
         probes=check.probes + 1,
-        decrease=jnp.where(stays, 0, jnp.where(hops, check.decrease, fall)),
-        work=(tree.where(hops, check.work[0], in_scale(s, check.scale)), *check.work[1:]),
+        decrease=jnp.where(stays, 0, jnp.where(nudges, check.decrease, fall)),
+        work=(tree.where(nudges, check.work[0], in_scale(s, check.scale)), *check.work[1:]),
     )
     return check, Finding(~falls, stays, stays)
