@@ -28,7 +28,9 @@ def digits(found: Any, certified: np.ndarray) -> float:
 
 def measure(problem: Regression, start: np.ndarray, x64: bool) -> dict[str, Any]:
     with jax.enable_x64(x64):
-        fit = jaxcg.curve_fit(lambda x, *b: problem.model(x, b), problem.x, problem.y, start)
+        # NumPy's float64 would be fitted in float64 either way.
+        x, y, p0 = jax.device_put((problem.x, problem.y, start))
+        fit = jaxcg.curve_fit(lambda x, *b: problem.model(x, b), x, y, p0)
         fit = jax.device_get(fit)
     rss = float(np.sum((problem.model(problem.x, fit.x.astype(float)) - problem.y) ** 2))
     rounding = np.sum((ROUNDINGS * np.finfo(fit.x.dtype).eps * problem.y) ** 2)
