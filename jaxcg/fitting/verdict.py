@@ -35,6 +35,8 @@ MOST_GAIN = 1e-4
 SETTLED = 1000
 # With nearly collinear columns, success needs the cost to be the least one to within this share.
 APPRECIABLE = 1e-3
+# A step means nothing if the effects of its variables cancel to within this many rounding errors.
+BLURRED = 8
 # A column may have collapsed if it is less than the first of these shares of what it was. Below the
 # second, it need not have had an effect at the variable's present size.
 SHRUNK, COLLAPSED = 0.1, 1e-4
@@ -128,6 +130,7 @@ class Review(NamedTuple):
         stationary = _is_spent(newton.gain, rounding, eps) | jnp.all(effects <= SETTLED * rounding)
         excess = newton.gain + rounding**2 * self.traits.share(site.free)
         stationary &= (newton.pivot > weak_pivot(eps)) | (excess <= APPRECIABLE)
+        stationary &= ~self._is_blurred(effects)
         lost = collapsed(point, self.scale, self.traits)
         stationary &= ~jnp.any(lost)
         proven = stationary & ~jnp.any(newton.dropped)
@@ -188,6 +191,17 @@ class Review(NamedTuple):
     def is_better(self, there: Point) -> Array:
         """Whether the solve should go on from a probe."""
         return there.is_finite & (there.level < (1 - APPRECIABLE) * self.point.level)
+
+    def _is_blurred(self, effects: Array) -> Array:
+        """Whether rounding hides a way down, as when two exponentials merge and cancel.
+
+        Small pivots magnify the rounding in those after them, which then pass for columns. The step
+        shows it: the effects of its variables cancel to within their own rounding. A redundant
+        parameter does that too, but leaves only one pivot small.
+        """
+        point, eps = self.point, self.traits.eps
+        small = self.model.rank(point, 0) - self.model.rank(point, sound_pivot(eps))
+        return (small > 1) & (BLURRED * eps * jnp.max(effects) > jnp.sqrt(self.newton.gain))
 
     @property
     def _vanished(self) -> Array:

@@ -122,6 +122,21 @@ def test_no_success_for_a_sigmoid_that_has_left_the_data(seed):
     assert not fit.success or 2 * fit.cost <= case.cost(case.truth)
 
 
+def test_two_exponentials_that_merge_and_cancel_are_no_success():
+    def decays(t, floor, a, b, slow, fast):
+        return floor + a * jnp.exp(-slow * t) + b * jnp.exp(-fast * t)
+
+    t, truth = jnp.linspace(0, 320, 33), (0.4, 2.0, -1.5, 0.013, 0.022)
+    y = decays(t, *truth) + 1e-3 * NOISE[:33]
+    height = np.geomspace(100, 400, 64)
+    gap = 0.0075 / height
+    starts = np.stack([0.4 + 0 * gap, height, 0.5 - height, 0.017 - gap, 0.017 + gap], 1)
+    fits = jax.vmap(lambda p0: jaxcg.curve_fit(decays, t, y, p0))(starts)
+    trapped = np.asarray(fits.cost > np.sum((1e-3 * NOISE[:33]) ** 2) / 2)
+    assert trapped.sum() > 8
+    assert np.sum(fits.success & trapped) <= 2
+
+
 def test_no_success_at_a_saddle():
     fit = jaxcg.least_squares(lambda p: p[0] * p[1] * T - T, [0.0, 0.0])
     assert fit.status == Status.STALLED
