@@ -278,10 +278,11 @@ class Marquardt(Solver):
     def _status(self, state: State) -> Array:
         point, newton, limits = state.point, state.newton, self.limits
         stuck = (state.records.idle >= PATIENCE) | jnp.all(state.step.x == point.x)
+        is_idle = verdict.is_idle(point, self.box, state.records.reach, self.traits)
         if limits.gtol is None:
             rounding = self.traits.rounding(point)
             stuck |= self.model.is_done(point, newton, rounding)
-            clear = verdict.is_clear(newton, rounding, self.traits.eps)
+            clear = verdict.is_clear(newton, rounding, self.traits.eps) & ~is_idle
             clear &= ~jnp.any(verdict.collapsed(point, state.region.scale, self.traits))
             converged, otherwise = (point.level == 0) | (stuck & clear), IN_DOUBT
         else:
@@ -289,7 +290,7 @@ class Marquardt(Solver):
         if self.slack is not None:
             small = jnp.all(jnp.abs(newton.step) <= self.slack.xtol * jnp.abs(point.x))
             enough = (small & (self.slack.xtol > 0)) | (newton.gain < self.slack.ftol)
-            converged |= enough & verdict.is_regular(newton, self.traits.eps)
+            converged |= enough & verdict.is_regular(newton, self.traits.eps) & ~is_idle
         return first_of(
             (~point.is_finite, Status.NON_FINITE_START),
             (converged, Status.CONVERGED),

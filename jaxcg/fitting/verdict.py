@@ -62,6 +62,18 @@ def collapsed(point: Point, scale: Array, traits: Traits) -> Array:
     return slight & (point.norms > 0) & (point.norms < SHRUNK * scale)
 
 
+def is_idle(point: Point, box: Box | None, reach: Array, traits: Traits) -> Array:
+    """Whether variables that are not zero have less effect, in all, than a typical residual.
+
+    So has a peak that misses the data. The gain is then small however poor the fit. So too has a
+    heavily regularised model, and only the Hessian tells the two apart.
+    """
+    if not probes.count_near(point.x):
+        return jnp.asarray(False)
+    matters = (jnp.abs(point.x) > math.sqrt(traits.eps) * reach) & (point.norms > 0)
+    return (point.extent * jnp.sqrt(traits.points) <= 1) & jnp.any(matters & ~held_by(box, point))
+
+
 def _is_mute(point: Point, traits: Traits) -> Array:
     return point.extent * jnp.sqrt(traits.points) <= MUTE
 
@@ -132,7 +144,7 @@ class Review(NamedTuple):
         stationary &= (newton.pivot > weak_pivot(eps)) | (excess <= APPRECIABLE)
         stationary &= ~self._is_blurred(effects)
         lost = collapsed(point, self.scale, self.traits)
-        stationary &= ~jnp.any(lost)
+        stationary &= ~jnp.any(lost) & ~is_idle(point, self.box, self.reach, self.traits)
         proven = stationary & ~jnp.any(newton.dropped)
         # Rounding that comes of terms which cancel is no excuse: they need not be so large.
         proven |= point.level <= ROUNDINGS * eps * self.model.size(point)

@@ -137,6 +137,39 @@ def test_two_exponentials_that_merge_and_cancel_are_no_success():
     assert np.sum(fits.success & trapped) <= 2
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_no_success_for_a_peak_whose_tail_meets_only_empty_bins(x64):
+    def peak(t, height, centre, width):
+        return height * jnp.exp(-(((t - centre) / width) ** 2) / 2)
+
+    with jax.enable_x64(x64):
+        counts = jnp.round(peak(T, 100, 2.5, 0.3))
+        starts = np.stack([np.full(40, 80.0), np.linspace(6.5, 14, 40), np.full(40, 0.6)], 1)
+        fits = jax.vmap(lambda p0: jaxcg.curve_fit(peak, T, counts, p0))(starts)
+        missed = np.asarray(fits.cost > jnp.sum(counts**2) / 4)
+        assert missed.sum() > 20
+        assert not np.any(fits.success & missed)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_slope_far_below_the_noise_is_a_success(solver):
+    y = NOISE[:40] - T * (T @ NOISE[:40]) / (T @ T) + 1e-3 * T
+    result = jaxcg.least_squares(linear, jnp.ones(1), (T[:, None], jnp.asarray(y)), solver=solver)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1e-3, rtol=1e-2)
+
+
+@pytest.mark.parametrize("n", [5, 40])
+def test_a_heavy_ridge_is_a_success(n):
+    generator = np.random.default_rng(n)
+    columns, y = generator.normal(size=(200, n)), generator.normal(size=200)
+    stacked = jnp.vstack([columns, 3e3 * np.eye(n)]), jnp.append(y, np.zeros(n))
+    result = jaxcg.least_squares(linear, jnp.zeros(n), stacked)
+    assert result.success
+    truth = np.linalg.solve(columns.T @ columns + 9e6 * np.eye(n), columns.T @ y)
+    np.testing.assert_allclose(result.x, truth, atol=1e-3 * np.abs(truth).max())
+
+
 def test_no_success_at_a_saddle():
     fit = jaxcg.least_squares(lambda p: p[0] * p[1] * T - T, [0.0, 0.0])
     assert fit.status == Status.STALLED
