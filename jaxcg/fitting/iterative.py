@@ -34,6 +34,8 @@ LOOSEST, TIGHTEST = 0.1, 1e-4
 # A gain can hide behind a small gradient if J is nearly singular. So before CG says that there is
 # none, it takes the gradient down to its rounding, or to this.
 THOROUGH = 1e-11
+# Beyond this gain, nothing is left to hide.
+WHOLE = 0.999
 # Rounding makes CG take several times n steps. The cap ends a hopeless solve on a large problem.
 STEPS_PER_VARIABLE, MAX_STEPS = 20, 10_000
 # A step that bounds have bent is halved until it keeps this share of its first-order decrease.
@@ -44,9 +46,9 @@ class _Solve(NamedTuple):
     """The state of CGLS."""
 
     u: Array
-    rest: Array  # the model's residuals at u
+    gradient: Array  # the model's, at u
     direction: Array
-    slope: Array  # the squared norm of the model's gradient
+    slope: Array  # the gradient's squared norm
     gain: Array
     pivot: Array
     steps: Array
@@ -102,7 +104,6 @@ class Iterative(NamedTuple):
         solve, finished = self._solve(
             lambda u: forward(unit * u),
             lambda v: unit * backward(v),
-            r,
             point.cosines * (point.norms * unit),
             region._replace(scale=region.scale * unit),
             rounding,
@@ -143,7 +144,6 @@ class Iterative(NamedTuple):
         self,
         forward: Callable[[Array], Array],
         backward: Callable[[Array], Array],
-        r: Array,
         gradient: Array,
         region: Region,
         rounding: Array,
@@ -154,7 +154,7 @@ class Iterative(NamedTuple):
         rough = slope * jnp.clip(region.mismatch, TIGHTEST, LOOSEST) ** 2
         thorough = max(eps * math.sqrt(max(n / m, 1)), THOROUGH) ** 2
         # The verdict takes any gain up to this for none, once steps have stopped paying.
-        doubtful = jnp.where(jnp.isfinite(region.radius), enough, jnp.inf)
+        doubtful = jnp.fmin(jnp.where(jnp.isfinite(region.radius), enough, 1), WHOLE)
 
         def is_finished(s: _Solve) -> Array:
             return (s.slope <= thorough) | ((s.slope <= rough) & (s.gain > doubtful))
@@ -169,12 +169,12 @@ class Iterative(NamedTuple):
             room = _room(region.scale * s.u, region.scale * s.direction, region.radius)
             best = s.slope * reciprocal(curvature)
             length = jnp.where(room < best, room, best)
-            rest = s.rest + length * image
-            gradient = backward(rest)
+            # Taken afresh from the residuals, it would have new rounding errors at each step.
+            gradient = s.gradient + length * backward(image)
             slope = tree.dot(gradient, gradient)
             return _Solve(
                 u=s.u + length * s.direction,
-                rest=rest,
+                gradient=gradient,
                 direction=slope / s.slope * s.direction - gradient,
                 slope=slope,
                 gain=s.gain + length * (2 * s.slope - length * curvature),
@@ -184,7 +184,7 @@ class Iterative(NamedTuple):
             )
 
         zero = jnp.zeros_like(slope)
-        start = _Solve(0 * gradient, r, -gradient, slope, zero, zero + 1, zero, zero > 0)
+        start = _Solve(0 * gradient, gradient, -gradient, slope, zero, zero + 1, zero, zero > 0)
         last = lax.while_loop(proceeds, advance, start)
         return last, is_finished(last) & ~last.at_edge
 

@@ -281,9 +281,11 @@ class Marquardt(Solver):
         is_idle = verdict.is_idle(point, self.box, state.records.reach, self.traits)
         if limits.gtol is None:
             rounding = self.traits.rounding(point)
-            stuck |= self.model.is_done(point, newton, rounding)
+            stuck |= (is_done := self.model.is_done(point, newton, rounding))
             clear = verdict.is_clear(newton, rounding, self.traits.eps) & ~is_idle
             clear &= ~jnp.any(verdict.collapsed(point, state.region.scale, self.traits))
+            if point.triangle is None:  # CG looks for all of the gain only if it finds none
+                clear &= is_done
             converged, otherwise = (point.level == 0) | (stuck & clear), IN_DOUBT
         else:
             converged, otherwise = self.grad_norm(point) <= limits.gtol, Status.STALLED

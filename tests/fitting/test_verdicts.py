@@ -243,3 +243,38 @@ def test_a_wrong_derivative_is_no_success(solver):
     fit = jaxcg.least_squares(residuals, [3.0, 3.0], solver=solver)
     assert fit.status == Status.STALLED and fit.nfev < 100
     assert fit.cost == pytest.approx(2.5, rel=1e-4)
+
+
+def graded(rows, columns, condition, seed):
+    """A matrix with singular values from 1 down to 1 / `condition`, and noisy data in float32."""
+    generator, rank = np.random.default_rng(seed), min(rows, columns)
+    u, v = (np.linalg.qr(generator.normal(size=(k, rank)))[0] for k in (rows, columns))
+    matrix = u * np.geomspace(1, 1 / condition, rank) @ v.T
+    y = matrix @ generator.normal(size=columns) + 1e-3 * generator.normal(size=rows) / rows**0.5
+    return matrix.astype(np.float32), y.astype(np.float32)
+
+
+def by_product(p, matrix, y):
+    """Unlike `linear`, it rounds as a long running sum does."""
+    return matrix @ p - y
+
+
+def fit_by_cg(matrix, y):
+    """The verdict, and whether it is the least sum of squares."""
+    result = jaxcg.least_squares(by_product, jnp.zeros(matrix.shape[1]), (matrix, y), solver="cg")
+    matrix, y = matrix.astype(float), y.astype(float)
+    ends = np.asarray(result.x), np.linalg.lstsq(matrix, y)[0]
+    found, least = (np.sum((matrix @ x - y) ** 2) for x in ends)
+    return bool(result.success), found <= 1.002 * least + 1e-10 * (y @ y)
+
+
+@pytest.mark.parametrize("shape", [(300, 100), (40, 60)])
+def test_cg_confirms_a_dense_fit_in_float32(shape):
+    for seed in range(4):
+        assert fit_by_cg(*graded(*shape, 100, seed)) == (True, True)
+
+
+def test_cg_claims_nothing_from_a_rough_solve():
+    for seed in range(8):
+        success, is_least = fit_by_cg(*graded(100, 20, 1e7, seed))
+        assert is_least or not success
