@@ -70,12 +70,22 @@ def is_idle(point: Point, box: Box | None, reach: Array, traits: Traits) -> Arra
     """
     if not probes.count_near(point.x):
         return jnp.asarray(False)
-    matters = (jnp.abs(point.x) > math.sqrt(traits.eps) * reach) & (point.norms > 0)
-    return (point.extent * jnp.sqrt(traits.points) <= 1) & jnp.any(matters & ~held_by(box, point))
+    matters = ~_is_nothing(point.x, reach, traits.eps) & (point.norms > 0)
+    return (_whole_effect(point, traits) <= 1) & jnp.any(matters & ~held_by(box, point))
 
 
 def _is_mute(point: Point, traits: Traits) -> Array:
-    return point.extent * jnp.sqrt(traits.points) <= MUTE
+    return _whole_effect(point, traits) <= MUTE
+
+
+def _whole_effect(point: Point, traits: Traits) -> Array:
+    """The effect of all the variables, over a typical residual."""
+    return point.extent * jnp.sqrt(traits.points)
+
+
+def _is_nothing(x: Array, reach: Array, eps: float) -> Array:
+    """For each variable, whether it is nothing beside the largest size that it has had."""
+    return jnp.abs(x) <= math.sqrt(eps) * reach
 
 
 def is_regular(newton: Newton, eps: float) -> Array:
@@ -218,7 +228,7 @@ class Review(NamedTuple):
     @property
     def _vanished(self) -> Array:
         x = self.point.x
-        return (x != 0) & (jnp.abs(x) <= math.sqrt(self.traits.eps) * self.reach)
+        return (x != 0) & _is_nothing(x, self.reach, self.traits.eps)
 
     @property
     def _is_dependent(self) -> Array:
