@@ -61,7 +61,12 @@ if jax.__version_info__[:2] == (0, 11):
 _PASS_ON = frozenset(
     ["jaxcg_solve", "jit", "while", "scan", "cond", "dynamic_update_slice", "scatter"]
 )
-_DTYPES = frozenset(map(jnp.dtype, ["?", "i1", "i4", "i8", "u1", "u4", "f4", "f8", "c8", "c16"]))
+_DTYPES = frozenset(
+    jnp.dtype(name)
+    for name in """
+    bool int8 int32 int64 uint8 uint32 float32 float64 complex64 complex128
+    """.split()  # noqa: SIM905
+)
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
