@@ -22,6 +22,8 @@ LONG = 2**13
 # XLA copies arrays into a branch, but works in place in a loop. Beyond this many entries a loop of
 # one pass stands for a branch, which saves four vectors.
 IN_PLACE = 2**17
+# The names of two jitted functions, for which a native kernel has rules of its own.
+SUMS, BASIS = "jaxcg_sums", "jaxcg_basis"
 
 
 def size(u: Vector) -> int:
@@ -47,10 +49,26 @@ def mesh_of(u: Vector) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def _named(name: str, function: Callable[..., Any], **options: Any) -> Any:
+    function.__name__ = name
+    return jax.jit(function, **options)
+
+
+def basis(n: int, dtype: Any) -> Array:
+    """The unit vectors, as tangents. A native kernel leaves out all products with their zeros."""
+    return _basis(n, np.dtype(dtype))  # type: ignore[no-any-return]
+
+
+_basis = _named(BASIS, lambda n, dtype: jnp.eye(n, dtype=dtype), static_argnums=(0, 1))
+
+
 def _sums(terms: list[Array]) -> list[Array]:
     """The sum of each of several arrays of one shape, in a single pass where that gains."""
-    if is_sharded(terms[0]):
-        return _apart(*terms)
+    return _apart(*terms) if is_sharded(terms[0]) else _together(terms)  # type: ignore[no-any-return]
+
+
+@functools.partial(_named, SUMS)
+def _together(terms: list[Array]) -> list[Array]:
     if terms[0].size >= LONG and jax.device_count() == 1:  # folding would mix up shards
         return lax.platform_dependent(*terms, cpu=_folded, default=_apart)  # type: ignore[no-any-return]
     if terms[0].ndim != 1 or terms[0].size > SHORT:

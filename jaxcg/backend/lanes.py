@@ -23,12 +23,6 @@ _ELEMENTWISE = frozenset(
     """.split()  # noqa: SIM905
 )
 _VIEWS = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze"])  # they compute nothing
-_LANE_BY_LANE = frozenset(
-    """
-    argmax argmin call_hi_primitive conv_general_dilated cumprod cumsum dot_general
-    dynamic_update_slice igamma igamma_grad_a regularized_incomplete_beta scan while
-    """.split()  # noqa: SIM905
-)
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 # A value, and whether it has the axis of lanes.
@@ -64,16 +58,6 @@ def over_lanes(function: Callable[..., Any], *args: Any, stores: Stores = Stores
     outputs = _evaluate(closed, [(leaf, True) for leaf in leaves], _Lanes(lanes, stores))
     spread = [_spread(v, a.shape, lanes) for v, a in zip(outputs, closed.out_avals, strict=True)]
     return jax.tree.unflatten(jax.tree.structure(shapes), spread)
-
-
-def is_vectorised(jaxpr: core.Jaxpr) -> bool:
-    """Whether every operation would work across the lanes, even inside a single CPU kernel."""
-    return all(
-        reductions.is_short(equation)
-        if equation.primitive.name.startswith("reduce")
-        else equation.primitive.name not in _LANE_BY_LANE
-        for equation, _ in cost.equations(jaxpr)
-    )
 
 
 def _is_plain(jaxpr: core.Jaxpr) -> bool:

@@ -7,11 +7,11 @@ device, this is `jax.jit` and nothing more. The settings change rounding at most
 import contextlib
 import functools
 import logging
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import lax
 from jax.extend import core
 
@@ -64,11 +64,9 @@ def portable(function: Callable[..., Any], *args: Any, quickly: bool = False) ->
     return plain.lower(*args).compile()
 
 
-def vector_bytes() -> int:
-    """The width of this CPU's vector registers, as NumPy detects it."""
-    found = np.show_config(mode="dicts").get("SIMD Extensions", {})
-    names = {*found.get("baseline", ()), *found.get("found", ())}
-    return 64 if names & {"X86_V4", "AVX512_SKX"} else 32 if names & {"X86_V3", "AVX2"} else 16
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Jitted:
@@ -129,7 +127,7 @@ class Jitted:
         # JAX's cache on disk would not take a program that runs inline.
         on_disk = jax.config.values["jax_compilation_cache_dir"]
         inline = not on_disk and cost.estimate(program.jaxpr) <= MAX_INLINE_COST
-        tuned = self._variant(_may_widen(program), kernel.suits(program), inline)
+        tuned = self._variant(_may_widen(program), os.environ.get("JAXCG_NATIVE") == "0" and kernel.suits(program), inline)
         try:
             tuned.lower(*args).compile()  # JAX keeps it for the call
         except jax.errors.JaxRuntimeError:

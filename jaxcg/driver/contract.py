@@ -21,7 +21,6 @@ class Stage(NamedTuple):
 
     is_due: Callable[[Any], Array]
     advance: Callable[[Any], Any]  # by one reading at most; its result counts only if it was due
-    optional: bool = False  # so long to compile, and so seldom due, that a sweep first does without
 
 
 class Progress(NamedTuple):

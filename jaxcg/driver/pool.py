@@ -30,7 +30,6 @@ class Batch(NamedTuple):
     shape: tuple[int, ...]
     mapped: tuple[tuple[bool, ...], ...]  # for each operand, whether it has each axis
     lanes: int | None  # as the caller asked
-    fuses: bool = False  # whether one solve can be a single kernel on a CPU
 
     def take(self, operands: Sequence[Array], number: Array) -> dict[int, Array]:
         """What the member with this number has to itself, by position among the operands."""

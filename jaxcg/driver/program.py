@@ -47,6 +47,11 @@ class Program:
     stages: tuple[tuple[Part, Part], ...]  # whether each is due, and its advance
     finish: Part
 
+    @property
+    def step(self) -> core.Jaxpr:
+        """The commonest work."""
+        return self.stages[-1][1].jaxpr
+
     def run(self, operands: Sequence[Any], on_cpu: bool = True) -> list[Array]:
         """One solve, in the loops that suit a CPU or an accelerator."""
 

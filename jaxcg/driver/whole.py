@@ -7,7 +7,7 @@ settled when it is lowered, since only then is the device known.
 import functools
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,8 +17,12 @@ from jax.experimental import checkify
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from jaxcg.backend import cost, kernel, sharding
-from jaxcg.driver import contract, lockstep, pool, program, width
+from jaxcg.backend import cost, sharding
+from jaxcg.backend.native.control import Carry
+from jaxcg.backend.native.graph import UnsupportedError
+from jaxcg.backend.native.source import Members
+from jaxcg.backend.native.translate import Translator
+from jaxcg.driver import contract, lockstep, native, pool, program, width
 from jaxcg.driver.contract import Read, Solver
 from jaxcg.driver.pool import Batch
 from jaxcg.driver.program import Program
@@ -26,7 +30,7 @@ from jaxcg.driver.progress import Bar
 
 _CHECKIFY = sys.modules[checkify.checkify.__module__]
 
-# The parameter `call` is the batch as it runs on the default device, for those who read jaxprs.
+# The parameter `call` is one member's solve as plain loops, for those who read jaxprs.
 _solve_p = core.Primitive("jaxcg_solve")
 _solve_p.multiple_results = True
 
@@ -37,33 +41,54 @@ def solve(solver: Solver, read: Read, lanes: int | None = None, progress: bool =
     Under `jax.vmap`, at any depth, whatever `solver` and `read` close over may be mapped or shared,
     and the members share a pool of `lanes` lanes. By default their number suits the device.
     """
-    stages = [s for s in solver.stages(read) if not (s.optional and lanes == width.THIN)]
+    stages = solver.stages(read)
     if progress:  # a bar follows the members of a batch in step
         stages = list(map(functools.partial(Bar().watching, solver), stages))
     if progress or jax.config.jax_disable_jit:
         return solver.finish(contract.run(stages, solver.begin()))
     traced, operands, structure = program.trace(solver, stages)
     if all(isinstance(jax.typeof(operand), jax.core.ShapedArray) for operand in operands):
-        leaves = _bind(operands, traced, Batch((), ((),) * len(operands), lanes))
+        call, batch = jax.make_jaxpr(traced.run)(operands), Batch((), ((),) * len(operands), lanes)
+        leaves = _solve_p.bind(*operands, call=call, program=traced, batch=batch)
     else:  # JAX must see the loop to follow a `Ref` that it writes to
         leaves = traced.run(operands)
     return jax.tree.unflatten(structure, leaves)
 
 
-def count_lanes(jaxpr: core.Jaxpr, members: int, on_cpu: bool) -> int:
-    """The lanes that the batch in `jaxpr` would have with this many members."""
+def solves(jaxpr: core.Jaxpr) -> Iterator[tuple[Program, Batch]]:
+    """The solves in a trace, at any depth."""
     found = (e.params for e, _ in cost.equations(jaxpr) if e.primitive is _solve_p)
-    for params in found:
-        if params["batch"].shape:
-            batch = params["batch"]._replace(shape=(members,))
-            return width.choose(params["program"], batch, on_cpu).lanes
+    return ((params["program"], params["batch"]) for params in found)
+
+
+def count_lanes(jaxpr: core.Jaxpr, members: int, on_cpu: bool) -> int:
+    """The lanes of XLA's pool for the batch in `jaxpr`, if it had this many members."""
+    for traced, batch in solves(jaxpr):
+        if batch.shape:
+            return width.choose(traced, batch._replace(shape=(members,)), on_cpu).lanes
     return members
 
 
-def _bind(operands: Sequence[Any], traced: Program, batch: Batch) -> list[Array]:
-    on_cpu = jax.default_backend() == "cpu"
-    call = jax.make_jaxpr(functools.partial(_run, traced, batch, on_cpu))(*operands)
-    return list(_solve_p.bind(*operands, call=call, program=traced, batch=batch, on_cpu=on_cpu))
+def as_kernel(closed: core.ClosedJaxpr, mapped: Sequence[bool]) -> native.Native | None:
+    """A kernel for all that a member of a batch does, around its solves too. None if XLA must."""
+    first = next(solves(closed.jaxpr), None)
+    if first is None:
+        return None
+
+    def member(translator: Translator, inputs: Carry) -> Carry:
+        return translator.run(closed, inputs)
+
+    members = Members((), tuple((flag,) for flag in mapped))
+    return native.build(member, closed.in_avals, members, first[0].step, first[1].lanes, RULES)
+
+
+def _translate(translator: Translator, equation: Any, operands: Carry) -> Carry:
+    if equation.params["batch"].shape:
+        raise UnsupportedError("a batch inside a solve")
+    return native.solve(equation.params["program"], translator, operands)
+
+
+RULES = {_solve_p: _translate}
 
 
 def _run(traced: Program, batch: Batch, on_cpu: bool, *operands: Array) -> list[Array]:
@@ -88,27 +113,46 @@ def _map(
     batch = batch._replace(
         shape=(axis.size, *batch.shape),
         mapped=tuple((dim is not None, *m) for dim, m in zip(dims, batch.mapped, strict=True)),
-        fuses=batch.fuses if batch.shape else kernel.suits(call),
     )
     if talk or axis.spmd_name or axis.explicit_mesh_axis:
         with sharding.using(sharding.explicit_mesh(operands)):
             outputs = lockstep.run(params["program"], batch, operands, axis)
     else:
-        outputs = _bind(operands, params["program"], batch)
+        outputs = _solve_p.bind(*operands, **params | {"batch": batch})
     return outputs, [0] * len(outputs)
 
 
 def _lower(for_cpu: bool, context: Any, *values: Any, **params: Any) -> Any:
-    traced, batch = params["program"], params["batch"]
+    call, traced, batch = params["call"], params["program"], params["batch"]
+    count, devices = math.prod(batch.shape), _native_devices(context) if for_cpu else 0
+    compiled = None
+    if devices and 0 < count < 2**31:
+        members, lanes = Members(batch.shape[1:], batch.mapped), batch.lanes if batch.shape else 1
+        member = functools.partial(native.solve, traced)
+        compiled = native.build(member, call.in_avals, members, traced.step, lanes, RULES)
+        context.module_context.add_keepalive(compiled and compiled.kernel)
 
     def run(*operands: Array) -> Any:
+        if compiled:
+            given, threads = [*operands, *compiled.constants], compiled.threads(count, devices)
+            return compiled.kernel.call(given, context.avals_out, count, threads)
         if batch.shape and batch.lanes is None and _may_be_split(context):
             return lockstep.run(traced, batch, operands)
-        if for_cpu != params["on_cpu"]:
-            return _run(traced, batch, for_cpu, *operands)
-        return core.jaxpr_as_fun(params["call"])(*operands)
+        if for_cpu and not batch.shape:
+            return core.jaxpr_as_fun(call)(*operands)
+        return _run(traced, batch, for_cpu, *operands)
 
     return mlir.lower_fun(run, multiple_results=True)(context, *values)
+
+
+def _native_devices(context: Any) -> int:
+    """How many devices would each run a kernel of their own. 0 if the program must stay XLA's."""
+    module = context.module_context
+    if module.lowering_parameters.for_export or len(module.platforms) > 1 or not native.is_on():
+        return 0
+    if (mesh := getattr(module.axis_context, "mesh", None)) is not None:  # inside `shard_map`
+        return int(mesh.size) * (set(mesh.axis_names) == set(module.axis_context.manual_axes))
+    return int(getattr(module.axis_context, "num_devices", 0) == 1)
 
 
 def _may_be_split(context: Any) -> bool:
@@ -117,17 +161,20 @@ def _may_be_split(context: Any) -> bool:
     return several and not any(any(kind.sharding.spec) for kind in context.avals_in)
 
 
-def _types(*_: Any, call: core.ClosedJaxpr, **params: Any) -> tuple[Any, Any]:
+def _types(*_: Any, call: core.ClosedJaxpr, batch: Batch, **params: Any) -> tuple[Any, Any]:
     # A `Ref` that the objective makes is done away with when the call is lowered.
     effects = {e for e in call.effects if type(e).__name__ != "InternalMutableArrayEffect"}
-    return call.out_avals, effects
+    kinds = call.out_avals
+    for size in reversed(batch.shape):
+        kinds = [core.unmapped_aval(size, 0, kind) for kind in kinds]
+    return kinds, effects
 
 
 def _eagerly(*operands: Array, **params: Any) -> Any:
-    return jax.jit(core.jaxpr_as_fun(params["call"]))(*operands)
+    return jax.jit(functools.partial(_solve_p.bind, **params))(*operands)
 
 
-def _checked(*given: Any, call: Any, program: Program, batch: Batch, on_cpu: bool) -> Any:
+def _checked(*given: Any, call: Any, program: Program, batch: Batch) -> Any:
     """The rule of `checkify`, which takes a context first in some releases.
 
     It leaves out the checks of floats: the solver makes NaNs on purpose, and survives the user's.

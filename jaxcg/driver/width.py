@@ -2,33 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 from jax.extend import core
 
-from jaxcg.backend import cost, xla
-from jaxcg.backend.lanes import is_vectorised
+from jaxcg.backend import cost
 from jaxcg.driver.pool import Batch, Layout
 from jaxcg.driver.program import Program
 
-# In place of a number of lanes. Each asks for the default, and for a pool even where XLA might
-# share the members among devices. The second says that `xla.Jitted` will tune the program, and the
-# third that one solve has enough work in each operation to make up for its dispatch on a CPU. The
-# last is `NARROW` without the optional stages: a member that comes to one is left running.
-POOL, TUNED, NARROW, THIN = 0, -1, -2, -3
-# From this release on, XLA makes one kernel of a small loop by itself.
-FUSES_UNASKED = jax.__version_info__ >= (0, 12)
+# In place of a number of lanes: the default, and a pool even where XLA might share the members among
+# devices.
+POOL = 0
 
 # On a CPU, unless a solve is one kernel, each operation is dispatched. These lanes share that cost.
 CPU_LANES = 64
 # With a larger state or a costlier step, the dispatch no longer matters.
 CPU_MAX_STATE, CPU_MAX_COST = 1400, 30_000
-# In one kernel, lanes only fill the vector units. With AVX-512 that halves the time of a `TUNED`
-# solve with a state this small; with AVX2 only `NARROW` solves gain. It doubles the compilation, so
-# it is done for no fewer than this many members. Earlier releases compile such a kernel badly.
-KERNEL_MAX_STATE, KERNEL_MIN_MEMBERS = 400, 1024
-VECTOR_BYTES = xla.vector_bytes()
 # An accelerator pays for each kernel it launches, and wants about this many entries in each.
 WIDE_ENTRIES, WIDE_LANES = 2**22, 2**16
 # Each pass reads the data that all lanes share. Lanes with this many times its entries hide that.
@@ -42,27 +31,14 @@ class _Footprint(NamedTuple):
     shared: int
 
 
-def default(tuned: bool, checks: bool) -> int:
-    """What a sweep asks for. Lanes gain nothing in a kernel whose solves check their minima."""
-    return TUNED if tuned and not (checks and FUSES_UNASKED) else POOL
-
-
 def choose(program: Program, batch: Batch, on_cpu: bool) -> Layout:
     """The layout of a pool on a CPU, or on an accelerator."""
     step = program.stages[-1][1]
     state, members = sum(map(_entries, step.carried)), math.prod(batch.shape)
-    if batch.lanes == THIN:
-        batch = batch._replace(lanes=NARROW)
-    if batch.lanes is not None and batch.lanes > 0:
+    if batch.lanes:
         lanes = batch.lanes
-    elif on_cpu and batch.fuses and (FUSES_UNASKED or batch.lanes == TUNED):
-        pays = FUSES_UNASKED and state <= KERNEL_MAX_STATE and members >= KERNEL_MIN_MEMBERS
-        pays &= {NARROW: 32, TUNED: 64}.get(batch.lanes or POOL, math.inf) <= VECTOR_BYTES
-        itemsize = max(map(_itemsize, step.carried))
-        lanes = VECTOR_BYTES // itemsize if pays and is_vectorised(step.jaxpr) else 1
     elif on_cpu:
-        small = state <= CPU_MAX_STATE and cost.estimate(step.jaxpr) <= CPU_MAX_COST
-        lanes = CPU_LANES if small and batch.lanes != NARROW else 1
+        lanes = CPU_LANES if state <= CPU_MAX_STATE and cost.estimate(step.jaxpr) <= CPU_MAX_COST else 1
     else:
         mapped = [any(batch.mapped[k]) for k in step.reads] + [True] * len(step.carried)
         own, shared = _footprint(step.jaxpr, mapped)
@@ -86,10 +62,6 @@ def _footprint(jaxpr: core.Jaxpr, mapped: Sequence[bool]) -> _Footprint:
             tail = flags[-len(inner.invars) :] if inner.invars else []
             found.append(_footprint(inner, tail))
     return _Footprint(*map(max, zip(*found, strict=True)))
-
-
-def _itemsize(var: Any) -> int:
-    return int(var.aval.dtype.itemsize)
 
 
 def _entries(var: core.Var | core.Literal) -> int:

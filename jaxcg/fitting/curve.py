@@ -109,7 +109,7 @@ def _fit(fitting: Fitting, named: parameters.Parameters) -> CurveFit:
     if named.shared:
         fit = joint.fit(fitting, starts, named.given, named.flags(named.shared))
     elif named.given.all():
-        fit = fitting.solve(starts, thin=True)
+        fit = fitting.solve(starts)
     else:
         fit = start.fit(fitting, starts, named.given)
     fit = dataclasses.replace(

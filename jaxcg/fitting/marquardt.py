@@ -168,7 +168,7 @@ class Marquardt(Solver):
             return tree.where(spoilt, state._replace(status=jnp.int32(SPOILT)), after)
 
         return (
-            Stage(lambda state: state.status <= IN_DOUBT, rare, optional=True),
+            Stage(lambda state: state.status <= IN_DOUBT, rare),
             Stage(partial(_has, HEMMED_IN), self._propose),
             Stage(partial(_has, RUNNING), trial),
         )

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg import tree
 from jaxcg.backend import absorbing, cost
 from jaxcg.core.space import Space
 
@@ -27,7 +28,6 @@ class Residuals:
     count: int
     eps: float  # the rounding unit of the narrowest variable or residual
     forward: bool  # whether JAX can differentiate it in forward mode
-    has_powers: bool  # or roots or logarithms
 
     @classmethod
     def of(cls, fun: Callable[[Any], Any], space: Space, x: Array) -> "Residuals":
@@ -50,7 +50,6 @@ class Residuals:
             traced.out_avals[0].size,
             max(epsilons),
             "custom_vjp_call" not in names,
-            not names.isdisjoint(["pow", "sqrt", "log"]),
         )
 
     @property
@@ -60,7 +59,7 @@ class Residuals:
 
     def jacobian(self, x: Array, *, quick: bool = False) -> tuple[Array, Array]:
         """The residuals, and their Jacobian's columns. `quick` ones are without `absorbing`."""
-        basis = jnp.eye(self.size, dtype=x.dtype)
+        basis = tree.basis(self.size, x.dtype)
         if self.forward:
             along = (lambda x, v: jax.jvp(self.function, (x,), (v,))) if quick else self._along
             r, columns = jax.vmap(along, (None, 0), (None, 0))(x, basis)

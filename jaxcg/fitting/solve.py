@@ -102,8 +102,7 @@ def least_squares(
     if multistart:
         result = engine.run(
             _solve_whole, problem.softened, Options(), as_start(x0), args, thresholds,
-            *problem.settings, bounds=problem.bounds, progress=progress, narrow=True,
-            thin=args_axes is not None, **sweep,
+            *problem.settings, bounds=problem.bounds, progress=progress, **sweep,
         )  # fmt: skip
     else:
         refuse_batch_options(sweep, "Pass multistart=True, with a leading axis of starts in x0")

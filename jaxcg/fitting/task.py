@@ -80,25 +80,25 @@ class Fitting(NamedTuple):
         )
         return untraced.capture(problem.misfit, Options(), start, data) is not None
 
-    def solve(self, starts: Any, *, thin: bool = False) -> CurveFit:
-        """The fit from one start, or a fit from each row of them. `thin` is `engine.run`'s."""
+    def solve(self, starts: Any) -> CurveFit:
+        """The fit from one start, or a fit from each row of them."""
         if starts.ndim == 1:
             return self._unlifted(single.fit(self.problem, starts))
         if self.problem.jit is not False or self.is_compiled(starts):
             try:
-                return self._unlifted(self._as_one_program(starts, thin))
+                return self._unlifted(self._as_one_program(starts))
             except Exception:  # to ask first would cost every call a trace
                 if self.is_compiled(starts):
                     raise
         return stack([self.rows(k, starts).solve(start) for k, start in enumerate(starts)])
 
-    def _as_one_program(self, starts: Any, thin: bool) -> CurveFit:
+    def _as_one_program(self, starts: Any) -> CurveFit:
         problem = self.problem
         fits: CurveFit = engine.run(
             misfit.solve_whole, problem.misfit, Options(), starts, tuple(problem.data),
             (None, None, problem.maxiter, problem.scipy.maxfev), *problem.settings,
             args_axes=None if self.axes.y is None else tuple(self.axes), bounds=problem.bounds,
-            narrow=True, thin=thin, progress=problem.progress, **self.sweep,
+            progress=problem.progress, **self.sweep,
         )  # fmt: skip
         rounding.warn_of(fits, xdata=problem.data.x, ydata=problem.data.y)
         return fits

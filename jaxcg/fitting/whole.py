@@ -10,7 +10,7 @@ from jax import Array
 from jaxcg.core.space import Space, as_inexact
 from jaxcg.core.stopping import Limits
 from jaxcg.derivatives import implicit
-from jaxcg.driver import whole, width
+from jaxcg.driver import whole
 from jaxcg.fitting.direct import Direct
 from jaxcg.fitting.factor import IN_LINE
 from jaxcg.fitting.iterative import Iterative
@@ -57,8 +57,7 @@ def solve(
     traits, box = traits_of(residuals, magnitude), limits.bounds
     direct = is_direct(solver, residuals.size, residuals.count)
     model = Direct(traits, box) if direct else Iterative(residuals, traits, box)
-    # A power's quick derivative is NaN at each datum of zero, and a thin program cannot mend it.
-    hurries = direct and residuals.forward and not (lanes == width.THIN and residuals.has_powers)
+    hurries = direct and residuals.forward
     quick = functools.partial(residuals.jacobian, quick=True) if hurries else None
     iteration = Marquardt(model, traits, x, limits, slack, with_spread, quick)
     read = residuals.jacobian if direct else lambda x: None

@@ -17,7 +17,6 @@ from jaxcg.core.space import Space
 from jaxcg.core.state import Point
 from jaxcg.core.status import Status
 from jaxcg.core.stopping import Limits
-from jaxcg.driver import width
 from jaxcg.inputs import call, objective
 from jaxcg.inputs.bounds import Bounds
 from jaxcg.inputs.options import Iterate, Options
@@ -146,7 +145,7 @@ def _hop(fun: Any, options: Options, hop: Hops, args: Any, limits: Limits, space
 
     own = Options(options.method, options.line_search, jac=True, callback=frame.is_futile)
     limits = limits._replace(bounds=frame.bounds)
-    found = solve_whole(reading, own, frame.start, (), limits, width.NARROW)
+    found = solve_whole(reading, own, frame.start, (), limits, 1)
     return Ends(frame.x(found.x), found.fun, found.nfev, found.status)
 
 

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.backend import cost
 from jaxcg.core.space import Space, as_inexact
 from jaxcg.core.status import Status
 from jaxcg.core.stopping import Limits
 from jaxcg.derivatives import implicit
-from jaxcg.driver import whole, width
+from jaxcg.driver import whole
 from jaxcg.fitting.direct import Direct
 from jaxcg.fitting.iterative import Iterative
 from jaxcg.fitting.marquardt import Marquardt, State
@@ -22,7 +21,7 @@ from jaxcg.fitting.whole import is_direct, traits_of
 from jaxcg.inputs.options import fill_limits
 from jaxcg.roots import result
 from jaxcg.roots.newton import Memory, Newton
-from jaxcg.roots.readings import UNROLLED, Dense, Products, Reading
+from jaxcg.roots.readings import Dense, Products, Reading
 from jaxcg.roots.result import RootResult
 from jaxcg.roots.search import search
 
@@ -51,8 +50,7 @@ def solve(
 
     def newton(start: Array, memory: Memory, patience: Any) -> Any:
         run = Newton(start, memory, patience, limits, residuals.eps, is_exact)
-        is_first = not isinstance(patience, jax.Array)  # later runs are rare: compile them quickly
-        return whole.solve(run, read, _lanes(lanes, read, x) if is_first else lanes)
+        return whole.solve(run, read, lanes)
 
     def descend(start: Array, weights: Array, left: Limits, is_wanted: Array) -> Any:
         weighted = dataclasses.replace(
@@ -74,15 +72,6 @@ def solve(
         eps=residuals.eps,
     )
     return result.report(end._replace(x=tied.z), space, image)
-
-
-def _lanes(given: int | None, read: Callable[[Array], Reading], x: Array) -> int | None:
-    """The smallest systems leave the vector units of a CPU idle, unless they run side by side."""
-    is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if (given or 0) > 0 or len(x) > UNROLLED or not is_one_cpu:
-        return given
-    work = cost.estimate(jax.make_jaxpr(lambda x: read(x).r)(x).jaxpr)
-    return width.CPU_LANES if work <= width.CPU_MAX_COST else given
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

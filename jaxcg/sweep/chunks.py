@@ -1,21 +1,20 @@
 """A sweep as chunks of starts, run from the host: to use every core, show progress or save it.
 
-XLA runs a loop over small arrays on one core, so each core gets a thread and chunks of its own.
+A native kernel uses every core by itself. XLA runs a loop over small arrays on one core, so there
+each core gets a thread and chunks of its own.
 """
 
 import contextlib
 import functools
-import os
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from jaxcg.backend import xla
-from jaxcg.sweep import meshes
+from jaxcg.sweep import meshes, native
 from jaxcg.sweep.checkpoint.file import Checkpoint
 from jaxcg.sweep.job import Job
 from jaxcg.sweep.table import Table
@@ -26,8 +25,6 @@ T = TypeVar("T")
 LEAST_STARTS = 4096
 # More chunks than cores even out starts of unequal difficulty.
 CHUNKS_PER_CORE = 8
-# What a thin program left goes in chunks this many times smaller, since repeats fill the last one.
-LEFT_OVER = 64
 # A chunk is one step of the bar, and the most that a kill loses. A sweep has about this many, or,
 # where that would leave lanes draining much of the time, at least the smaller number.
 STEPS, LEAST_STEPS = 100, 16
@@ -35,20 +32,17 @@ STEPS, LEAST_STEPS = 100, 16
 LEAST_REFILLS, MOST_REFILLS = 8, 1024
 
 
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def gains(job: Job) -> bool:
-    """Whether chunks would run side by side."""
-    return job.size > 1 and xla.is_outermost() and _workers(jax.tree.leaves(job.operands)) > 1
-
-
-def run(job: Job, full: xla.Jitted | None = None) -> Any:
-    """The results of `job`, from all cores. The members that it leaves running go to `full`."""
+def run(job: Job, placement: meshes.Placement | None) -> Any:
+    """The results of `job`, from all cores if this is a plain call on a CPU."""
     leaves = jax.tree.leaves(job.operands)
-    device, workers = xla.committed_device(leaves), _workers(leaves)
+    if placement or not xla.is_outermost() or not _is_on_host(leaves):
+        return job.mapped(placement)(*job.operands)
+    device, workers = xla.committed_device(leaves), min(xla.cores(), job.size)
+    if direct := native.prepare(job):
+        direct.solve(0, job.size)
+        return direct.table.on_device(device)
+    if workers == 1:
+        return job.mapped()(*job.operands)
     job = job.staged(device)
     per_core = min(max(job.size // (workers * LEAST_STARTS), 1), CHUNKS_PER_CORE)
     size = -(-job.size // (workers * per_core))
@@ -59,15 +53,6 @@ def run(job: Job, full: xla.Jitted | None = None) -> Any:
         table.write(slice(first, first + size), solve(*job.chunk(first, size)))
 
     list(_on_threads(work, range(0, job.size, size), workers))
-    if full is not None and len(left := np.flatnonzero(table.results.status < 0)):
-        job, size = job._replace(solve=full), -(-size // LEFT_OVER)
-        solve = job.mapped().executable(*job.chunk(0, size))
-
-        def rework(first: int) -> None:
-            rows = left[first : first + size]
-            table.write(rows, solve(*job.rows(np.resize(rows, size))))
-
-        list(_on_threads(rework, range(0, len(left), size), workers))
     return table.on_device(device)
 
 
@@ -81,14 +66,18 @@ def run_in_steps(
     leaves = jax.tree.leaves(job.operands)
     placement = placement and placement._replace(gather=True)
     device = None if placement else xla.committed_device(leaves)
-    workers = 1 if placement else _workers(leaves)
+    is_on_host = not placement and _is_on_host(leaves)
     job = job.staged(device)
     saved = open_checkpoint(job)
-    on_cpu = (placement.platform if placement else xla.platform(leaves)) == "cpu"
-    devices = placement.mesh.size if placement else 1
-    size = devices * step_size(-(-job.size // devices), job.lanes(on_cpu), workers)
-    solver = job.mapped(placement)
-    table = Table(job.size, solver.plain.eval_shape(*job.chunk(0, size)))
+    direct = native.prepare(job) if is_on_host else None
+    solver, workers = job.mapped(placement), xla.cores() if is_on_host and not direct else 1
+    if direct:
+        size, table = step_size(job.size, direct.lanes * xla.cores(), 1), direct.table
+    else:
+        on_cpu = (placement.platform if placement else xla.platform(leaves)) == "cpu"
+        devices = placement.mesh.size if placement else 1
+        size = devices * step_size(-(-job.size // devices), job.lanes(on_cpu), workers)
+        table = Table(job.size, solver.plain.eval_shape(*job.chunk(0, size)))
 
     with contextlib.ExitStack() as stack:
         done: set[int] = set()
@@ -100,7 +89,10 @@ def run_in_steps(
         advance = stack.enter_context(_bar(progress, job.size - left, job.size))
 
         def work(solve: Callable[..., Any], first: int) -> int:
-            table.write(slice(first, first + size), solve(*job.chunk(first, size)))
+            if direct:
+                direct.solve(first, min(size, job.size - first))
+            else:
+                table.write(slice(first, first + size), solve(*job.chunk(first, size)))
             return first
 
         if workers > 1 and firsts:
@@ -122,10 +114,11 @@ def step_size(count: int, lanes: int, workers: int) -> int:
     return -(-count // -(-count // size))  # nearly equal, since the last is filled up with repeats
 
 
-def _workers(leaves: list[Any]) -> int:
+def _is_on_host(leaves: list[Any]) -> bool:
+    """Whether threads may share the work on these operands."""
     alone = jax.config.values["jax_disable_jit"] or xla.is_spread(leaves)
     alone |= any(isinstance(leaf, jax.Ref) for leaf in leaves)
-    return cores() if xla.platform(leaves) == "cpu" and not alone else 1
+    return xla.platform(leaves) == "cpu" and not alone
 
 
 @functools.cache

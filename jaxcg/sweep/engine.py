@@ -35,8 +35,6 @@ def run(
     mesh: Any = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
-    narrow: bool = False,
-    thin: bool = False,
 ) -> Any:
     """What `driver` returns for each start, with a leading axis. The keywords are `multistart`'s.
 
@@ -48,8 +46,6 @@ def run(
         thresholds: ``(gtol, ftarget, maxiter, maxfev)``, as the user gave them.
         extra: Fixed settings. A checkpoint knows them by their `repr`.
         constraints: Checked ones. If there are any, the driver gets their capture after `extra`.
-        narrow: Whether the default lanes are `width.NARROW`.
-        thin: Whether most members are likely to do without the solver's optional stages.
     """
     count, args = inputs.count_starts(starts), call.wrap_args(args)
     args_axes = inputs.resolve_axes(args_axes, args, count)
@@ -64,23 +60,15 @@ def run(
     now = call.capture(fun, options, starts, args, args_axes, always=always, whole=whole)
     if constraints:
         now, captured = joined.capture(now, constraints, starts, args, args_axes, whole=whole)
-    default = width.default(xla.is_outermost() and not placement, checks=limits.gtol is None)
-
-    def solve_with(lanes: int) -> xla.Jitted:
-        return call.compiled(driver, now.fun, now.options, lanes, *extra, *filter(None, [captured]))
-
+    settings = (lanes or width.POOL, *extra, *filter(None, [captured]))
     job = Job(
-        solve_with(lanes or (width.NARROW if narrow else default)),
+        call.compiled(driver, now.fun, now.options, *settings),
         (starts, now.args, limits._replace(bounds=bounds)),
         leading + now.axes + (None,) * len(jax.tree.leaves(limits)) + bounds_axes,
         count,
     )
     if not (progress or path):
-        if placement or not chunks.gains(job):
-            return job.mapped(placement)(*job.operands)
-        if thin and lanes is None:
-            return chunks.run(job._replace(solve=solve_with(width.THIN)), full=solve_with(1))
-        return chunks.run(job)
+        return chunks.run(job, placement)
 
     def open_checkpoint(staged: Job) -> Checkpoint | None:
         if path is None:

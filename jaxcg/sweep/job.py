@@ -52,6 +52,16 @@ class Job(NamedTuple):
 
         return self._replace(operands=self._each(put))
 
+    def member(self) -> tuple[Any, ...]:
+        """The types of one member's operands."""
+
+        def one(leaf: Any, axis: int | None) -> Any:
+            kind = jax.typeof(leaf)
+            shape = [size for k, size in enumerate(kind.shape) if k != axis]
+            return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
+
+        return self._each(one)
+
     def rows(self, positions: np.ndarray | slice) -> tuple[Any, ...]:
         """The operands of a staged job, for these members alone."""
         return self._each(

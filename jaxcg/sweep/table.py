@@ -19,18 +19,18 @@ class Table:
         self._count = count
         self._structure: Any
         self._types, self._structure = jax.tree.flatten(types)
-        self._columns = [_empty(count, kind) for kind in self._types]
-        self.results = self._structure.unflatten(self._columns)
+        self.columns = [_empty(count, kind) for kind in self._types]
+        self.results = self._structure.unflatten(self.columns)
 
     def write(self, rows: slice | np.ndarray, chunk: Any) -> None:
         """Put the first results of `chunk` in these rows. The others only filled it up."""
         count = len(range(self._count)[rows] if isinstance(rows, slice) else rows)
-        for column, values in zip(self._columns, jax.tree.leaves(chunk), strict=True):
+        for column, values in zip(self.columns, jax.tree.leaves(chunk), strict=True):
             column[rows] = inputs.as_numpy(values)[:count]
 
     def on_device(self, device: Any) -> Any:
         """The results, as JAX's arrays."""
-        arrays = jax.device_put(self._columns, device, may_alias=True)
+        arrays = jax.device_put(self.columns, device, may_alias=True)
         return self._structure.unflatten(map(_restore, arrays, self._types))
 
 
