@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import jax
 from tabulate import tabulate
 
 from jaxcg import plots
@@ -37,6 +38,13 @@ cores_option = click.option(
     callback=_keep_cores,
     expose_value=False,
     help="Use only this many cores.",
+)
+precision_option = click.option(
+    "--float32",
+    is_flag=True,
+    callback=lambda _context, _option, narrow: jax.config.update("jax_enable_x64", not narrow),
+    expose_value=False,
+    help="Compute in float32.",
 )
 json_option = click.option(
     "--json",

@@ -14,7 +14,7 @@ import scipy.optimize
 
 import jaxcg
 from jaxcg.problems import sif, tables
-from scripts.benchmarks import environment, report, timing
+from scripts.benchmarks import bare, environment, report, timing
 
 # A solved system's largest residual is at most this times the first, taken between 1 and 100.
 SOLVED = 1e-8
@@ -55,6 +55,10 @@ def ours(fun: Callable[..., Any], x0: Any, data: Any) -> Any:
     return jaxcg.root(fun, x0, (data,)).x
 
 
+def bare_loop(fun: Callable[..., Any], x0: Any, data: Any) -> Any:
+    return bare.newton(lambda x: fun(x, data), x0, ACCURACY)[0]
+
+
 def optimistix(fun: Callable[..., Any], x0: Any, data: Any) -> Any:
     import optimistix as optx
 
@@ -65,7 +69,8 @@ def time_batch(name: str, count: int) -> list[dict[str, Any]]:
     """A row for each solver, mapped over `count` members."""
     fun, x0, size = BATCHES[name]
     data, calls, rows = jnp.asarray(np.random.default_rng(0).random((count, size))), {}, []
-    for label, solve in {"jaxcg": ours, "Optimistix Newton": optimistix}.items():
+    solvers = {"jaxcg": ours, "Optimistix Newton": optimistix, "a bare loop": bare_loop}
+    for label, solve in solvers.items():
         mapped = jax.jit(jax.vmap(functools.partial(solve, fun, jnp.asarray(x0))))
         calls[label] = functools.partial(mapped, data)
         first, x = timing.once(calls[label])

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 
 import jaxcg
-from scripts.benchmarks import contest, environment, peers, report, timing
+from scripts.benchmarks import bare, contest, environment, peers, report, timing
 from scripts.benchmarks.landscapes import LANDSCAPES
 
-# Under `jax.jit` a sweep is one program, which XLA runs on one core, as it does a peer's.
 OURS, JITTED, VMAP = "jaxcg.multistart", "jit(jaxcg.multistart)", "jit(vmap(jaxcg.minimize))"
+BARE = "a bare loop"
 PEERS = ["optax-lbfgs", "optimistix-bfgs"]
 # In a batch every start waits for the slowest, so a peer gains from giving up early. This is
 # several times what an ordinary start needs on the hardest landscape.
@@ -28,6 +28,7 @@ def _sweeps(fun: peers.Objective, starts: jax.Array, rivals: list[str]) -> dict[
         OURS: lambda starts: jaxcg.multistart(fun, starts, gtol=peers.GTOL).x,
         JITTED: jax.jit(lambda starts: jaxcg.multistart(fun, starts, gtol=peers.GTOL).x),
         VMAP: jax.jit(jax.vmap(lambda x0: jaxcg.minimize(fun, x0, gtol=peers.GTOL).x)),
+        BARE: jax.jit(jax.vmap(lambda x0: bare.bfgs(fun, x0, peers.GTOL, CAP)[0])),
     }
     for name in rivals:
         solve = peers.maker(name)(fun, starts[0], CAP)
@@ -79,15 +80,15 @@ def _by_package(result: dict[str, Any]) -> dict[str, float]:
     """`_leads`, with each peer's best mapping alone."""
     leads: dict[str, float] = {}
     for key, lead in _leads(result).items():
-        name = key.partition(",")[0]
-        leads[name] = min(lead, leads.get(name, lead))
+        if (name := key.partition(",")[0]) != BARE:
+            leads[name] = min(lead, leads.get(name, lead))
     return leads
 
 
 def _best_peer(result: dict[str, Any]) -> str | None:
     leads = _leads(result)
     return min(
-        (key for key in leads if key not in (JITTED, VMAP)), key=leads.__getitem__, default=None
+        (key for key in leads if key not in (JITTED, VMAP, BARE)), key=leads.__getitem__, default=None
     )
 
 
@@ -101,6 +102,7 @@ def _line(result: dict[str, Any]) -> dict[str, Any]:
         "multistart, a second": f"{rows[OURS]['rate']:,.0f}",
         "under jit": f"{rows[JITTED]['rate']:,.0f}",
         "vmap(minimize)": f"{rows[VMAP]['rate']:,.0f}",
+        BARE: f"{rows[BARE]['rate']:,.0f}",
         "best peer": best or "-",
         "its rate": f"{rows[best]['rate']:,.0f}" if best else "-",
         "speed-up": f"{_leads(result)[best]:.2f}" if best else "-",
