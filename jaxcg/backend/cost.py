@@ -27,7 +27,10 @@ def equations(jaxpr: core.Jaxpr, repeats: int = 1) -> Iterator[tuple[Any, int]]:
     for equation in jaxpr.eqns:
         yield equation, repeats
         name = equation.primitive.name
-        trips = {"scan": equation.params.get("length"), "while": _ASSUMED_TRIPS}.get(name) or 1
+        members = math.prod(equation.params["batch"].shape) if name == "jaxcg_solve" else 1
+        trips = {"scan": equation.params.get("length"), "while": _ASSUMED_TRIPS}.get(
+            name
+        ) or members
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner, repeats * trips)
 

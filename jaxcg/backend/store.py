@@ -21,8 +21,11 @@ from typing import Any, TypeVar
 
 import jax
 import jaxlib
+import llvmlite
 import numpy as np
 from jax.experimental import serialize_executable
+
+from jaxcg.backend.native.function import Function
 
 T = TypeVar("T")
 
@@ -47,6 +50,11 @@ def folder() -> Path | None:
         return Path(given).expanduser() if given else None
     usual = {"darwin": "~/Library/Caches", "win32": "~/AppData/Local"}.get(sys.platform, "~/.cache")
     return Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser() / "jaxcg"
+
+
+def make(place: Path) -> None:
+    """Create a folder for programs, with no access for others whatever the umask."""
+    place.mkdir(mode=0o700, parents=True, exist_ok=True)
 
 
 def kept(name: str, build: Callable[[], tuple[Any, T]], device: Any) -> tuple[Any, T]:
@@ -74,19 +82,22 @@ def _load(path: Path, key: bytes, device: Any) -> tuple[Any, Any]:
         seal, body = file.read(len(key)), file.read(MAX_BYTES)
     if seal != hashlib.sha256(key + body).digest():
         raise ValueError(f"{path} is damaged, or holds another solver")
-    (code, ins, outs), notes = pickle.loads(zlib.decompress(body))
-    if b"lapack_" in code:  # JAX links LAPACK when it first lowers a call. Before, one would crash.
-        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-    executable = serialize_executable.deserialize_and_load(code, ins, outs, device.client, [device])
+    executable, notes = pickle.loads(zlib.decompress(body))
+    if not isinstance(executable, Function):
+        if b"lapack_" in executable[0]:  # JAX links LAPACK when it first lowers a call to it
+            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+        executable = serialize_executable.deserialize_and_load(*executable, device.client, [device])
     with contextlib.suppress(OSError):
         os.utime(path)
     return executable, notes
 
 
 def _save(path: Path, key: bytes, executable: Any, notes: Any) -> None:
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    make(path.parent)
     _require_private(path.parent, path.parent.stat())
-    body = zlib.compress(pickle.dumps((serialize_executable.serialize(executable), notes)), 1)
+    if not isinstance(executable, Function):
+        executable = serialize_executable.serialize(executable)
+    body = zlib.compress(pickle.dumps((executable, notes)), 1)
     descriptor, draft = tempfile.mkstemp(SUFFIX, "draft-", path.parent)
     try:
         with open(descriptor, "wb") as file:
@@ -127,7 +138,13 @@ def _key(name: str, device: Any) -> bytes:
         for key, value in sorted(jax.config.values.items())
         if not key.startswith(_IMMATERIAL)
     ]
-    versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__)
+    versions = (
+        sys.version,
+        jax.__version__,
+        jaxlib.__version__,
+        llvmlite.__version__,
+        np.__version__,
+    )
     hardware = (device.id, device.device_kind, device.client.platform_version, _processor())
     parts = (name, _SOURCE, versions, hardware, os.environ.get("XLA_FLAGS"), settings)
     return hashlib.sha256(repr(parts).encode()).digest()
@@ -148,11 +165,10 @@ def _processor() -> str:
 
 def _source() -> str:
     root, digest = Path(__file__).parents[1], hashlib.sha256()
-    for part in sorted(root.iterdir()):
-        if part.name not in _ABOVE_SOLVERS:
-            for path in sorted(part.glob("*.py*")) if part.is_dir() else [part]:
-                if path.parent.name != "__pycache__":
-                    digest.update(path.read_bytes())
+    for path in sorted(root.rglob("*.py*")):
+        parts = path.relative_to(root).parts
+        if parts[0] not in _ABOVE_SOLVERS and "__pycache__" not in parts:
+            digest.update(repr(parts).encode() + path.read_bytes())
     return digest.hexdigest()
 
 

@@ -1,8 +1,4 @@
-"""`jax.jit`, with settings for XLA's CPU backend chosen from the traced program.
-
-JAX takes compiler settings only for an outermost call, so under a transformation, and on any other
-device, this is `jax.jit` and nothing more. The settings change rounding at most.
-"""
+"""`jax.jit` for outermost calls, and what such a call knows of its devices."""
 
 import contextlib
 import functools
@@ -15,14 +11,11 @@ import jax
 from jax import lax
 from jax.extend import core
 
-from jaxcg.backend import cost, kernel
+from jaxcg.backend import cost
+from jaxcg.backend.native import runtime
+from jaxcg.backend.native.function import Function
+from jaxcg.backend.native.graph import UnsupportedError
 
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # ignored by a CPU that has none
-# Wide vectors change the order of the sums in a matrix product. With a matrix this large they gain
-# little, and a gradient could pass the test by rounding that the user's own check does not share.
-MAX_WIDE_MATRIX = 2**14
-# The `jax.named_scope` of the solver's own products, whose rounding decides no test.
-DIRECTION = "jaxcg_direction"
 # Waking a worker thread, and being woken by it, takes from ten to a few hundred microseconds. Up to
 # this estimated cost, the caller's own thread runs the program. The estimate takes a solve's nested
 # loops for 800 evaluations, so this is some 0.2 ms for each.
@@ -53,15 +46,14 @@ def host_device() -> Any:
         return jax.local_devices()[0]
 
 
-def portable(function: Callable[..., Any], *args: Any, quickly: bool = False) -> Any:
-    """`function` compiled for such `args`, as one kernel if that suits it, and fit to be stored."""
+def portable(function: Callable[..., Any], *args: Any) -> Any:
+    """`function` compiled for such `args` on the host, and fit to be stored."""
     _log.info("Compiling the solver.")
-    plain = jax.jit(function)
-    settings: Any = {"xla_backend_optimization_level": 0} if quickly else {}
-    if platform([]) == "cpu" and is_optimising() and kernel.suits(plain.trace(*args).jaxpr):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # see `Jitted._best`
-            return _variant(plain, False, True, False).lower(*args).compile(settings)
-    return plain.lower(*args).compile()
+    traced = jax.jit(function).trace(*args)
+    if runtime.is_on():
+        with contextlib.suppress(UnsupportedError):
+            return Function(traced.jaxpr, jax.tree.structure(traced.out_info))
+    return traced.lower().compile()
 
 
 def cores() -> int:
@@ -74,7 +66,7 @@ class Jitted:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.plain = jax.jit(function)
-        self._variant = functools.cache(functools.partial(_variant, self.plain))
+        self._inline = jax.jit(functools.partial(_inline, self.plain))
         self._tuned: dict[Hashable, Callable[..., Any]] = {}
         # For each kind of call that has not been compiled, the steps made without it.
         self._owed: dict[Hashable, int] = {}
@@ -117,23 +109,14 @@ class Jitted:
         return structure, self._several_devices and _is_on_one_cpu(leaves), *types
 
     def _best(self, args: tuple[Any, ...]) -> Any:
-        """The best jitted function that XLA accepts."""
+        """The function that runs on the caller's thread, if it is so brief."""
         if not _is_on_one_cpu(jax.tree.leaves(args)) or jax.config.values["jax_disable_jit"]:
             return self.plain
-        _log.info("Compiling the solve.")
         program = self.plain.trace(*args).jaxpr
-        if is_spread(program.consts):
-            return self.plain
         # JAX's cache on disk would not take a program that runs inline.
-        on_disk = jax.config.values["jax_compilation_cache_dir"]
-        inline = not on_disk and cost.estimate(program.jaxpr) <= MAX_INLINE_COST
-        tuned = self._variant(_may_widen(program), os.environ.get("JAXCG_NATIVE") == "0" and kernel.suits(program), inline)
-        try:
-            tuned.lower(*args).compile()  # JAX keeps it for the call
-        except jax.errors.JaxRuntimeError:
-            # This version of XLA lacks a setting, or cannot do some operation in one kernel.
+        if is_spread(program.consts) or jax.config.values["jax_compilation_cache_dir"]:
             return self.plain
-        return tuned
+        return self._inline if cost.estimate(program.jaxpr) <= MAX_INLINE_COST else self.plain
 
 
 def _type(leaf: Any) -> Any:
@@ -173,23 +156,8 @@ def _is_on_one_cpu(leaves: list[Any]) -> bool:
     return platform(leaves) == "cpu" and not is_spread(leaves)
 
 
-def _may_widen(program: core.ClosedJaxpr) -> bool:
-    products = (e for e, _ in cost.equations(program.jaxpr) if e.primitive.name == "dot_general")
-    users = (e for e in products if DIRECTION not in str(e.source_info.name_stack))
-    return all(v.aval.size <= MAX_WIDE_MATRIX for e in users for v in e.invars)
-
-
-def _variant(plain: Callable[..., Any], wide: bool, one_kernel: bool, inline: bool) -> Any:
-    def solve(*args: Any) -> Any:
-        outputs = kernel.call(plain, *args) if one_kernel else plain(*args)
-        return _inline(outputs) if inline else outputs
-
-    settings = (_WIDE_VECTORS if wide else {}) | (kernel.SETTINGS if one_kernel else {})
-    return jax.jit(solve, compiler_options=settings)
-
-
-def _inline(outputs: Any) -> Any:
-    """`outputs`, from a program that runs on the thread that calls it.
+def _inline(function: Callable[..., Any], *args: Any) -> Any:
+    """``function(*args)``, in a program that runs on the thread that calls it.
 
     JAX runs a program there if it names a host callback, even one in a branch that XLA deletes.
     """
@@ -197,7 +165,7 @@ def _inline(outputs: Any) -> Any:
     def on_host(leaf: jax.Array) -> jax.Array:
         return jax.pure_callback(_same, jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), leaf)
 
-    first, *rest = jax.tree.leaves(outputs)
+    first, *rest = jax.tree.leaves(outputs := function(*args))
     first = lax.cond(False, on_host, _same, first)
     return jax.tree.unflatten(jax.tree.structure(outputs), [first, *rest])
 

@@ -168,10 +168,11 @@ def _keep_compiled_code() -> None:
     """Turn on JAX's persistent cache, in the user's own folder for it if one is set."""
     import jax
 
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxcg"
+    from jaxcg.backend import store
+
+    if not jax.config.values["jax_compilation_cache_dir"] and (folder := store.folder()):
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            store.make(folder)
         except OSError as error:
             click.echo(f"Warning: compiled code is not kept: {error}", err=True)
             return

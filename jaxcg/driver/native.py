@@ -3,7 +3,6 @@
 import functools
 import logging
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -51,11 +50,6 @@ class Native(NamedTuple):
         return max(min(xla.cores() // devices, -(-count // self.lanes), int(worth)), 1)
 
 
-def is_on() -> bool:
-    """Whether this machine and its user allow native kernels."""
-    return os.environ.get("JAXCG_NATIVE") != "0" and llvm.vector_bytes() > 0
-
-
 def solve(program: Program, translator: Translator, operands: Carry) -> Carry:
     """One solve, in the graph of a kernel."""
 
@@ -87,12 +81,12 @@ def build(
     try:
         target = _target(step, lanes)
         written = source.write(member, kinds, members, target, rules)
+        kernel = runtime.load(written)
     except UnsupportedError as reason:
         _log.info("The solve is left to XLA, because of %s.", reason)
         return None
-    _log.info("Compiling the solve.")
     work = EVALUATIONS * cost.estimate(step) / max(target.lanes, target.run) * 4
-    return Native(runtime.load(written), written.constants, target.lanes, work)
+    return Native(kernel, written.constants, target.lanes, work)
 
 
 def _target(step: core.Jaxpr, lanes: int | None) -> Target:
@@ -102,7 +96,10 @@ def _target(step: core.Jaxpr, lanes: int | None) -> Target:
         largest = max([largest, *(kind.size for kind in kinds)])
         if any(kind.dtype == np.float64 for kind in kinds):
             itemsize = 8
-        if equation.primitive.name == "dot_general" and _multiplications(equation) > MAX_MULTIPLICATIONS:
+        if (
+            equation.primitive.name == "dot_general"
+            and _multiplications(equation) > MAX_MULTIPLICATIONS
+        ):
             raise UnsupportedError("a large product of matrices")
     if largest > MAX_ENTRIES:
         raise UnsupportedError("its size")

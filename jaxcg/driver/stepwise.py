@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg.backend import cache, store, xla
+from jaxcg.backend.native import runtime
 from jaxcg.driver.contract import Progress, Read, Solver
 from jaxcg.driver.progress import Bar
 from jaxcg.driver.words import Layout
@@ -32,9 +33,6 @@ MOST_PADDED = 2048
 EARNED = 20_000
 # The rest of a stepwise call costs as much as this many steps.
 STEPS_PER_CALL = 8
-
-# With a state this small, optimising the code doubles its compilation and hardly shortens a step.
-FEW_WORDS = 2048
 
 _BEGIN, _TELL, _FINISH = range(3)
 _machines = cache.Recent()
@@ -104,7 +102,7 @@ class Run:
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         self._task, self.steps = task, 0
         self._wide = any(dtype == np.float64 for _, dtype in types)
-        key = (task.make, task.settings, structure, types, xla.is_optimising())
+        key = (task.make, task.settings, structure, types, xla.is_optimising(), runtime.is_on())
         self._step, self._layouts = _machines.get(key, _beside, lower, task, key, self._wide)
         word = self._layouts.inputs.word
         self._buffer: Any = np.zeros(self._layouts.size, word)
@@ -243,7 +241,7 @@ def _build(task: Task, word: np.dtype) -> tuple[Any, _Layouts]:
         return lax.cond(order[0] == _FINISH, finish, go_on, layouts.state.unpack(buffer))  # type: ignore[no-any-return]
 
     operands = (np.zeros(layouts.size, word), np.zeros(layouts.reading.end, word), *task.data)
-    return xla.portable(step, *operands, quickly=layouts.size <= FEW_WORDS), layouts
+    return xla.portable(step, *operands), layouts
 
 
 def _head(solver: Solver, state: Any) -> tuple[Array, Any]:

@@ -17,7 +17,8 @@ from jax.experimental import checkify
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from jaxcg.backend import cost, sharding
+from jaxcg.backend import cost, overrun, sharding
+from jaxcg.backend.native import runtime
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.graph import UnsupportedError
 from jaxcg.backend.native.source import Members
@@ -142,13 +143,14 @@ def _lower(for_cpu: bool, context: Any, *values: Any, **params: Any) -> Any:
             return core.jaxpr_as_fun(call)(*operands)
         return _run(traced, batch, for_cpu, *operands)
 
+    run = overrun.guarded(run) if for_cpu and not compiled else run
     return mlir.lower_fun(run, multiple_results=True)(context, *values)
 
 
 def _native_devices(context: Any) -> int:
     """How many devices would each run a kernel of their own. 0 if the program must stay XLA's."""
     module = context.module_context
-    if module.lowering_parameters.for_export or len(module.platforms) > 1 or not native.is_on():
+    if module.lowering_parameters.for_export or len(module.platforms) > 1 or not runtime.is_on():
         return 0
     if (mesh := getattr(module.axis_context, "mesh", None)) is not None:  # inside `shard_map`
         return int(mesh.size) * (set(mesh.axis_names) == set(module.axis_context.manual_axes))

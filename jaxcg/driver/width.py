@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 from jax.extend import core
 
 from jaxcg.backend import cost
@@ -14,8 +15,14 @@ from jaxcg.driver.program import Program
 # devices.
 POOL = 0
 
-# On a CPU, unless a solve is one kernel, each operation is dispatched. These lanes share that cost.
+# A CPU calls a library for these, or the host. Lanes share the cost of each call, and before JAX
+# 0.12, which makes one kernel of any other small loop, that of each operation.
 CPU_LANES = 64
+_CALLS = frozenset(
+    """
+    cholesky eigh fft lu pure_callback qr sort svd triangular_solve
+    """.split()  # noqa: SIM905
+)
 # With a larger state or a costlier step, the dispatch no longer matters.
 CPU_MAX_STATE, CPU_MAX_COST = 1400, 30_000
 # An accelerator pays for each kernel it launches, and wants about this many entries in each.
@@ -38,7 +45,9 @@ def choose(program: Program, batch: Batch, on_cpu: bool) -> Layout:
     if batch.lanes:
         lanes = batch.lanes
     elif on_cpu:
-        lanes = CPU_LANES if state <= CPU_MAX_STATE and cost.estimate(step.jaxpr) <= CPU_MAX_COST else 1
+        calls = any(e.primitive.name in _CALLS for e, _ in cost.equations(step.jaxpr))
+        is_small = state <= CPU_MAX_STATE and cost.estimate(step.jaxpr) <= CPU_MAX_COST
+        lanes = CPU_LANES if is_small and (calls or jax.__version_info__ < (0, 12)) else 1
     else:
         mapped = [any(batch.mapped[k]) for k in step.reads] + [True] * len(step.carried)
         own, shared = _footprint(step.jaxpr, mapped)

@@ -36,7 +36,6 @@ def from_root(root: Array, unit: Array, undetermined: Array) -> Spread:
     """The spread whose covariance is ``root @ root.T`` for variables measured in `unit`."""
     lengths = jnp.sqrt(jnp.sum(root**2, 1))
     root = root * reciprocal(lengths)[:, None]
-    # A matrix product would keep XLA from compiling the whole solve as one kernel.
     correlation = jnp.sum(root[:, None] * root[None], -1)
     return Spread(lengths * unit, correlation, undetermined)
 

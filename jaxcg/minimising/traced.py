@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg.backend import overrun
 from jaxcg.core.space import Space
 from jaxcg.core.state import Point
 from jaxcg.inputs import call, objective
@@ -57,7 +58,7 @@ class _Program:
             point = found(x, data)
             return jnp.concatenate([point.fun[None], point.jac]), point.aux
 
-        self._jitted = jax.jit(reading)
+        self._jitted = jax.jit(overrun.guarded(reading))
 
     def __call__(self, x: Any, args: tuple[Any, ...]) -> Any:
         return self._jitted(x, args)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg.backend.native import runtime
 from jaxcg.driver import native, whole
 from jaxcg.sweep import inputs
 from jaxcg.sweep.job import Job
@@ -43,7 +44,7 @@ class Sweep:
 
 def prepare(job: Job) -> Sweep | None:
     """None if the job is one for XLA."""
-    if not native.is_on():
+    if not runtime.is_on():
         return None
     traced = job.solve.plain.trace(*job.member())
     closed, mapped = traced.jaxpr, tuple(axis is not None for axis in job.axes)

@@ -67,20 +67,40 @@ def _hill(dose: Any, low: Any, high: Any, half: Any, power: Any, *, xp: Any = jn
     return low + (high - low) / (1 + (half / dose) ** power)
 
 
-def _doublet(x: Any, a: Any, left: Any, b: Any, right: Any, width: Any, floor: Any, *, xp: Any = jnp) -> Any:
+def _doublet(
+    x: Any, a: Any, left: Any, b: Any, right: Any, width: Any, floor: Any, *, xp: Any = jnp
+) -> Any:
     return floor + sum(h * xp.exp(-(((x - at) / width) ** 2)) for h, at in ((a, left), (b, right)))
 
 
 _PIXELS = np.mgrid[-2:3, -2:3].reshape(2, -1).astype(float)
 MODELS = {
     "decay": Model(_decay, np.linspace(0, 4, 10), [2, 0.5, 0], [6, 2, 1], [3, 1, 0.5], 0.05),
-    "hill": Model(_hill, np.geomspace(0.01, 100, 16), [0, 80, 0.3, 0.8], [20, 120, 3, 2], [5, 90, 1, 1], 2),
-    "spot": Model(_spot, _PIXELS, [50, -0.5, -0.5, 0.8, 5], [150, 0.5, 0.5, 1.3, 15], [80, 0, 0, 1, 5], 2),
+    "hill": Model(
+        _hill, np.geomspace(0.01, 100, 16), [0, 80, 0.3, 0.8], [20, 120, 3, 2], [5, 90, 1, 1], 2
+    ),
+    "spot": Model(
+        _spot, _PIXELS, [50, -0.5, -0.5, 0.8, 5], [150, 0.5, 0.5, 1.3, 15], [80, 0, 0, 1, 5], 2
+    ),
     "power_law": Model(_power_law, np.linspace(1, 20, 40), [1, 0.5], [5, 1.5], [2, 1], 0.5),
-    "two_decays": Model(_two_decays, np.linspace(0, 10, 64), [3, 2, 1, 0.1], [6, 4, 3, 0.4], [4, 3, 1, 0.2], 0.03),
-    "ringing": Model(_ringing, np.linspace(0, 5, 100), [1, 0.2, 3.8, -0.5], [3, 0.6, 4.2, 0.5], [1.5, 0.3, 4, 0], 0.05),
+    "two_decays": Model(
+        _two_decays, np.linspace(0, 10, 64), [3, 2, 1, 0.1], [6, 4, 3, 0.4], [4, 3, 1, 0.2], 0.03
+    ),
+    "ringing": Model(
+        _ringing,
+        np.linspace(0, 5, 100),
+        [1, 0.2, 3.8, -0.5],
+        [3, 0.6, 4.2, 0.5],
+        [1.5, 0.3, 4, 0],
+        0.05,
+    ),
     "doublet": Model(
-        _doublet, np.linspace(0, 10, 200), [2, 3.5, 1, 5.7, 0.7, 0], [5, 4.3, 3, 6.5, 1.1, 1], [3, 4, 2, 6, 1, 0.3], 0.1
+        _doublet,
+        np.linspace(0, 10, 200),
+        [2, 3.5, 1, 5.7, 0.7, 0],
+        [5, 4.3, 3, 6.5, 1.1, 1],
+        [3, 4, 2, 6, 1, 0.3],
+        0.1,
     ),
 }
 
@@ -135,7 +155,9 @@ def _measure(name: str, count: int, has_peer: bool) -> dict[str, Any]:
     calls = {OURS: functools.partial(by_jaxcg, model, data)}
     calls[BARE] = functools.partial(by_bare_loop(model), data)
     for batch in PEER_BATCHES * has_peer:
-        calls[f"Optimistix, {batch or 1} at a time"] = functools.partial(by_optimistix(model, batch), few)
+        calls[f"Optimistix, {batch or 1} at a time"] = functools.partial(
+            by_optimistix(model, batch), few
+        )
     rows = {}
     for key, call in calls.items():
         first, (found, _) = timing.once(call)
@@ -154,7 +176,8 @@ def _ratios(result: dict[str, Any]) -> tuple[float, float]:
     peers = [row for key, row in result["solvers"].items() if key not in (OURS, BARE)]
     return (
         ours["rate"] / max((row["rate"] for row in peers), default=np.nan),
-        ours["first_call_seconds"] / min((row["first_call_seconds"] for row in peers), default=np.nan),
+        ours["first_call_seconds"]
+        / min((row["first_call_seconds"] for row in peers), default=np.nan),
     )
 
 

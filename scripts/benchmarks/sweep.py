@@ -88,7 +88,9 @@ def _by_package(result: dict[str, Any]) -> dict[str, float]:
 def _best_peer(result: dict[str, Any]) -> str | None:
     leads = _leads(result)
     return min(
-        (key for key in leads if key not in (JITTED, VMAP, BARE)), key=leads.__getitem__, default=None
+        (key for key in leads if key not in (JITTED, VMAP, BARE)),
+        key=leads.__getitem__,
+        default=None,
     )
 
 

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy import special
 
 import jaxcg
 from jaxcg import Status
-from jaxcg.backend import kernel, xla
+from jaxcg.backend import xla
 from jaxcg.inputs import call
 from jaxcg.inputs.options import Options
 from tests import zoo
@@ -164,6 +163,7 @@ def test_import_is_light_and_changes_no_setting():
     assert "jaxcg" in loaded
     heavy = {"matplotlib", "click", "tabulate", "tqdm", "optax", "optimistix", "jaxopt"}
     assert not loaded & (heavy | {"pycgdescent", "sif2jax"})
+    assert "llvmlite.binding" not in output
 
 
 def _indexing(x, unused):
@@ -185,48 +185,14 @@ def _library_calls(x, unused):
 
 
 @pytest.mark.parametrize("fun", [_indexing, _recurrence, _library_calls])
-def test_compiler_settings_suit_any_objective(fun):
+def test_a_whole_solve_takes_any_objective(fun):
     result = jaxcg.minimize(fun, jnp.full(4, 0.1), (jnp.ones(3),), gtol=1e-8, jit=True)
     assert result.success
     assert np.linalg.norm(jax.jit(jax.grad(fun))(result.x, None)) <= 1.001e-8
 
 
-COMMON = [
-    *(getattr(jnp, name) for name in ["arctan", "cbrt", "cumprod", "exp2", "i0", "log2", "log10"]),
-    *(getattr(jnp, name) for name in ["max", "nanmean", "prod", "sinc", "std", "tan", "vander"]),
-    *(getattr(special, name) for name in ["erf", "erfc", "erfinv", "gammaln", "log_ndtr", "logit"]),
-    *(getattr(jax.nn, name) for name in ["elu", "gelu", "log_softmax", "relu", "softplus"]),
-    lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, x),
-    lambda x: jnp.polyval(x, x) + jnp.hypot(x, 2) + jnp.logaddexp(x, 1) + jnp.clip(x, 0, 0.5),
-    lambda x: jnp.outer(x**x, jnp.roll(x, 1)) + jnp.linalg.norm(x),
-    lambda x: jnp.interp(x, np.arange(4) / 3, np.arange(4.0) ** 2) + jnp.ldexp(x, 2),
-    lambda x: jnp.convolve(x, np.hanning(5), "same") ** 2,
-    lambda x: jnp.abs(jnp.exp(1j * x) / (1 + (2j * x) ** x[0]) + jnp.conj(x + 1j)),
-    lambda x: special.gammainc(x[0], x) + special.betainc(2.0, 3.0, x),
-]
-
-
-def test_common_functions_and_their_gradients_fit_one_kernel():
-    def each(x):
-        return [jax.value_and_grad(lambda x, f=f: jnp.sum(f(x)))(x) for f in COMMON]
-
-    x = np.array([0.2, 0.4, 0.7])
-    assert kernel.suits(jax.make_jaxpr(each)(x))
-    as_one = jax.jit(functools.partial(kernel.call, each), compiler_options=kernel.SETTINGS)
-    found, expected = (np.hstack(jax.tree.leaves(f(x))) for f in (as_one, jax.jit(each)))
-    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
-
-
-def test_a_long_convolution_is_left_to_the_library():
-    def suits(n):
-        return kernel.suits(jax.make_jaxpr(lambda x: jnp.convolve(x, np.hanning(9)))(np.ones(n)))
-
-    assert suits(100)
-    assert not suits(10_000)
-
-
 @pytest.mark.optimised
-def test_one_kernel_takes_complex_data():
+def test_a_whole_solve_takes_complex_data():
     z = np.array([1 + 2j, -3j])
     result = jaxcg.minimize(
         lambda x, z: jnp.sum(jnp.abs(x - z) ** 2), np.ones(2, complex), (z,), jit=True

@@ -1,6 +1,7 @@
 """Compiled solvers on disk: a bad cache costs a compilation, and nothing more."""
 
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -34,7 +35,9 @@ def is_built(name="double", factor=2):
     return bool(built)
 
 
-def test_a_program_is_compiled_once_and_kept_privately(folder):
+@pytest.mark.parametrize("is_native", ["0", "1"])
+def test_a_program_is_compiled_once_and_kept_privately(folder, is_native, monkeypatch):
+    monkeypatch.setenv("JAXCG_NATIVE", is_native)
     assert [is_built(), is_built(), is_built("triple", 3)] == [True, False, True]
     assert all(path.stat().st_mode & 0o077 == 0 for path in [folder, *folder.iterdir()])
 
@@ -70,6 +73,26 @@ def test_the_key_covers_the_code_the_machine_and_the_settings(folder, monkeypatc
     with jax.default_matmul_precision("bfloat16"):
         assert is_built()
     assert not is_built()
+
+
+def test_an_edit_to_any_file_of_a_solver_changes_the_key(tmp_path, monkeypatch):
+    package = Path(shutil.copytree(Path(jaxcg.__file__).parent, tmp_path / "jaxcg"))
+    monkeypatch.setattr(store, "__file__", str(package / "backend" / "store.py"))
+    keys = [store._source()]
+    assert keys == [store._SOURCE]
+    for folder in {path.parent for path in package.rglob("*.py")}:
+        if not set(folder.relative_to(package).parts[:1]) & set(store._ABOVE_SOLVERS):
+            path = max(folder.glob("*.py"))
+            path.write_text(path.read_text() + "\n")
+            keys.append(store._source())
+    assert len(set(keys)) == len(keys) > 20
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
+def test_the_folder_that_a_benchmark_makes_serves_too(folder):
+    script = "import os; os.umask(2); from jaxcg.cli import bench; bench._keep_compiled_code()"
+    subprocess.run([sys.executable, "-c", script], cwd=Path(jaxcg.__file__).parents[1], check=True)
+    assert folder.exists() and [is_built(), is_built()] == [True, False]
 
 
 @pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
@@ -110,7 +133,7 @@ import logging, jax.numpy as jnp, jaxcg
 logging.getLogger("jaxcg").addHandler(logging.StreamHandler())
 logging.getLogger("jaxcg").setLevel("INFO")
 result = jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - jnp.arange(3)) + x**4), jnp.ones(3))
-fit = jaxcg.least_squares(lambda x: x**2 - 2, jnp.ones(17))  # its solver calls LAPACK
+fit = jaxcg.least_squares(lambda x: x**2 - 2, jnp.ones(17))
 print(result.success & fit.success, result.x.tolist(), result.nfev, fit.x.tolist())
 """
 

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 import jaxcg
-from jaxcg.sweep import chunks
+from jaxcg.backend import xla
 from jaxcg.sweep.checkpoint import sealed as checkpoints
 from jaxcg.sweep.checkpoint import sketch
 from jaxcg.sweep.checkpoint.file import Checkpoint
@@ -89,7 +89,7 @@ def test_resumes_after_a_kill_on_other_cores(added, monkeypatch):
     whole = sweep(checkpoint="whole")
     chunk_count = len(added)
     added.clear()
-    monkeypatch.setattr(chunks, "cores", lambda: 7)
+    monkeypatch.setattr(xla, "cores", lambda: 7)
     assert_identical(sweep(), whole)
     assert len(added) == chunk_count - 2
     assert_identical(sweep(), whole)

@@ -11,7 +11,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Method, Status
-from jaxcg.sweep import chunks
+from jaxcg.backend import xla
 from tests.sweep.landscapes import bowl, himmelblau, normal
 
 COUNT = 11
@@ -73,7 +73,7 @@ def test_each_start_gets_its_solo_result(case):
 
 @pytest.mark.parametrize(("lanes", "cores"), [(1, 1), (7, 3), (1000, 1)])
 def test_any_lanes_and_cores_keep_the_order(lanes, cores, monkeypatch):
-    monkeypatch.setattr(chunks, "cores", lambda: cores)
+    monkeypatch.setattr(xla, "cores", lambda: cores)
     centres = normal(2, 50)
     options = {"args_axes": (-1, None), "lanes": lanes, "method": "prp+", "gtol": 1e-7}
     result = jaxcg.multistart(bowl, np.zeros((50, 2), int), (centres, 2), **options)

@@ -71,19 +71,6 @@ def test_its_loop_gives_the_same_result(method, monkeypatch):
     np.testing.assert_allclose(result.x, 2 * centre, atol=1e-6)
 
 
-@pytest.mark.skipif(not width.FUSES_UNASKED, reason="Earlier releases get no lanes in a kernel.")
-@pytest.mark.parametrize(("vector", "gtol"), [(32, 1e-6), (64, 1e-6), (64, None)])
-def test_many_small_solves_to_a_gtol_fill_a_vector_that_is_wide(vector, gtol, monkeypatch):
-    monkeypatch.setattr(width, "VECTOR_BYTES", vector)
-    jax.clear_caches()
-    chosen, choose = [], width.choose
-    monkeypatch.setattr(width, "choose", lambda *a: chosen.append(choose(*a)) or chosen[-1])
-    starts = jaxcg.draw_starts(-5, 5, width.KERNEL_MIN_MEMBERS * chunks.cores(), shape=2)
-    result = jaxcg.multistart(himmelblau, starts, gtol=gtol)
-    assert chosen[-1].lanes == (64 // starts.dtype.itemsize if vector == 64 and gtol else 1)
-    assert result.success.all() and result.fun.max() < 1e-9
-
-
 @pytest.mark.parametrize("count", [1, 3, 10, 28])
 def test_rows_may_be_gathered_in_blocks(count, monkeypatch):
     monkeypatch.setattr(rows, "BLOCK", 3)

@@ -69,7 +69,9 @@ def flat(shape: Shape, index: Index) -> Place:
 def identity(join: str, dtype: np.dtype) -> Any:
     """The number that a reduction starts from."""
     if join in ("max", "min"):
-        limits = (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        limits = (
+            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
         return dtype.type(limits[join == "min"])
     return np.invert(dtype.type(0)) if join == "and" else dtype.type(join == "mul")
 
@@ -132,7 +134,10 @@ class Arrays:
         """The array of these entries, each of which is computed once."""
         if not shape:
             return self.full((), entry(()))
-        entries, unrolling = {index: entry(index) for index in self.domain(shape)[1]}, self.unrolling
+        entries, unrolling = (
+            {index: entry(index) for index in self.domain(shape)[1]},
+            self.unrolling,
+        )
 
         def read(index: Index, guard: Node | None) -> Node:
             if (node := entries.get(index)) is not None:
@@ -257,7 +262,9 @@ class Arrays:
             for place, old in entries.items():
                 tests = (a.apply("eq", at) for a, at in zip(wanted, place, strict=True))
                 new = old.apply(join, values[index]) if join else values[index]
-                entries[place] = where(functools.reduce(both, tests, guard or self.graph.true), new, old)
+                entries[place] = where(
+                    functools.reduce(both, tests, guard or self.graph.true), new, old
+                )
         return self.compute(base.shape, base.dtype, entries.__getitem__)
 
 

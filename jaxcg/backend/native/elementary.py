@@ -83,7 +83,9 @@ def _clamp(x: Node, low: float, high: float) -> Node:
 def exp(x: Node, low: Node | None = None, halved: bool = False) -> Node:
     """Of x plus a far smaller `low`."""
     info = np.finfo(x.dtype)
-    k, r = _reduced(_clamp(x, (info.minexp - 3) * float(_LN2), (info.maxexp + 3) * float(_LN2)), _LN2, 2)
+    k, r = _reduced(
+        _clamp(x, (info.minexp - 3) * float(_LN2), (info.maxexp + 3) * float(_LN2)), _LN2, 2
+    )
     series = [1 / math.factorial(j) for j in range(_terms(x, 8, 14))]
     k, half = k - 1 if halved else k, k >> 1  # 2**k itself may be out of range
     near = _horner(r if low is None else r + low, series)
@@ -100,7 +102,9 @@ def expm1(x: Node) -> Node:
     info = np.finfo(x.dtype)
     k, r = _reduced(_clamp(x, -40, (info.maxexp + 0.25) * float(_LN2)), _LN2, 2)
     near, half = _expm1_near(r), _two_to(k - 1, x.dtype)
-    return where(k.apply("eq", 0), where(x.apply("eq", 0), x, near), 2 * fma(near, half, half - 0.5))
+    return where(
+        k.apply("eq", 0), where(x.apply("eq", 0), x, near), 2 * fma(near, half, half - 0.5)
+    )
 
 
 def _mantissa(x: Node) -> tuple[Node, Node]:
@@ -213,7 +217,9 @@ def sin(x: Node) -> Node:
 
 def cos(x: Node) -> Node:
     k, sine, cosine = _quadrant(x)
-    return _flipped(where((k & 1).apply("ne", 0), sine, cosine), (k + 1) << 8 * k.dtype.itemsize - 2)
+    return _flipped(
+        where((k & 1).apply("ne", 0), sine, cosine), (k + 1) << 8 * k.dtype.itemsize - 2
+    )
 
 
 def tan(x: Node) -> Node:

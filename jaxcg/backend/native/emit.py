@@ -31,7 +31,9 @@ class _Repeat(NamedTuple):
 class Emitter:
     """`storages` must come to hold those of the inputs, and of the targets of the last moves."""
 
-    def __init__(self, code: Code, memory: Memory, schedule: Schedule, run: int, is_cpu: bool) -> None:
+    def __init__(
+        self, code: Code, memory: Memory, schedule: Schedule, run: int, is_cpu: bool
+    ) -> None:
         self.code, self.memory, self.schedule, self.run = code, memory, schedule, run
         self.storages: dict[Buffer, Storage] = {}
         self.evaluator = Evaluator(code, memory, self.storages, run, is_cpu)

@@ -54,14 +54,19 @@ def _sort(*arrays: Array, dimension: int, num_keys: int, **_: Any) -> list[Array
         is_before = is_less | (is_before & ~is_more)
     goes_here = jnp.sum(is_before, -1, dtype=np.int32)[..., None, :] == own
     order = jnp.sum(jnp.where(goes_here, other, 0), -1, dtype=np.int32)
-    return [jnp.moveaxis(jnp.take_along_axis(a, order, -1, mode="clip"), -1, dimension) for a in rows]
+    return [
+        jnp.moveaxis(jnp.take_along_axis(a, order, -1, mode="clip"), -1, dimension) for a in rows
+    ]
 
 
 def _convolve(a: Array, kernel: Array, *, dimension_numbers: Any, **params: Any) -> Array:
     """A sum over the kernel's taps, each times a shifted slice."""
     if params["feature_group_count"] > 1 or params["batch_group_count"] > 1:
         raise UnsupportedError("a convolution in groups")
-    a, kernel = a.transpose(dimension_numbers.lhs_spec), kernel.transpose(dimension_numbers.rhs_spec)
+    a, kernel = (
+        a.transpose(dimension_numbers.lhs_spec),
+        kernel.transpose(dimension_numbers.rhs_spec),
+    )
     taps, steps, gaps = kernel.shape[2:], params["window_strides"], params["rhs_dilation"]
     pads = [(*pad, k - 1) for pad, k in zip(params["padding"], params["lhs_dilation"], strict=True)]
     a = lax.pad(a, np.zeros((), a.dtype), [(0, 0, 0), (0, 0, 0), *pads])

@@ -30,7 +30,9 @@ def _shape(equation: Any, k: int = 0) -> tuple[int, ...]:
     return tuple(equation.outvars[k].aval.shape)
 
 
-def mapped(arrays: Arrays, a: Array, shape: tuple[int, ...], source: Callable[[Index], Any]) -> Array:
+def mapped(
+    arrays: Arrays, a: Array, shape: tuple[int, ...], source: Callable[[Index], Any]
+) -> Array:
     """The view whose entry at an index is that of `a` at its `source`."""
     return arrays.view(shape, a.dtype, lambda index, guard: a.read(tuple(source(index)), guard))
 
@@ -79,7 +81,10 @@ def _reverse(arrays: Arrays, equation: Any, a: Array) -> Array:
 
 
 def _slice(arrays: Arrays, equation: Any, a: Array) -> Array:
-    starts, steps = equation.params["start_indices"], equation.params["strides"] or [1] * len(a.shape)
+    starts, steps = (
+        equation.params["start_indices"],
+        equation.params["strides"] or [1] * len(a.shape),
+    )
 
     def source(index: Index) -> list[Place]:
         return [i * int(k) + int(at) for i, k, at in zip(index, steps, starts, strict=True)]
@@ -117,7 +122,9 @@ def _tile(arrays: Arrays, equation: Any, a: Array) -> Array:
 
 def _iota(arrays: Arrays, equation: Any) -> Array:
     dtype, axis = equation.outvars[0].aval.dtype, equation.params["dimension"]
-    return arrays.view(_shape(equation), dtype, lambda i, _: arrays.graph.as_node(i[axis]).astype(dtype))
+    return arrays.view(
+        _shape(equation), dtype, lambda i, _: arrays.graph.as_node(i[axis]).astype(dtype)
+    )
 
 
 def _empty(arrays: Arrays, equation: Any) -> Array:

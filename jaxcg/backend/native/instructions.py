@@ -73,7 +73,9 @@ class Code:
 
     def function(self, head: str) -> str:
         """The text of the function, after what it needs."""
-        return "\n".join([*self.definitions, head + " {", "entry:", *self._slots, *self._lines, "}"])
+        return "\n".join(
+            [*self.definitions, head + " {", "entry:", *self._slots, *self._lines, "}"]
+        )
 
     def name(self) -> str:
         return f"%v{next(self._numbers)}"
@@ -141,7 +143,9 @@ class Code:
         sign = "s" if dtype.kind == "i" else "u"
         if op in _COMPARISONS:
             test = ("une" if op == "ne" else "o" + op) if is_float else sign * (op[0] in "lg") + op
-            return Value(self.let(f"{'fi'[not is_float]}cmp {test} {a}, {args[1].name}"), BOOL, width)
+            return Value(
+                self.let(f"{'fi'[not is_float]}cmp {test} {a}, {args[1].name}"), BOOL, width
+            )
         code = _OF_FLOATS[op] if is_float else sign + op if op in ("div", "rem") else op
         return Value(self.let(f"{code} {a}, {args[1].name}"), dtype, width)
 

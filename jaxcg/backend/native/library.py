@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcg.backend.native.graph import UnsupportedError
-from jaxcg.backend.native.instructions import Code, Value, constant
+from jaxcg.backend.native.instructions import LONG, Code, Value, constant
 
 # From the C library, in float64. A GPU has none of them.
 FUNCTIONS = ("cbrt", "erf", "erfc", "fmod", "lgamma")
-PREFIX = "jaxcg."  # of their symbols, which all users of llvmlite in a process share
+TABLE = "%library"  # a kernel's argument that points to their addresses
 DOUBLE = np.dtype(np.float64)
 
 
@@ -29,8 +29,8 @@ def call(code: Code, name: str, args: Sequence[Value], dtype: np.dtype, is_cpu: 
     """A function of the C library."""
     if not is_cpu:
         raise UnsupportedError(f"a GPU has no {name}")
-    code.definitions[f"declare double @{PREFIX}{name}({', '.join(['double'] * len(args))})"] = None
-    return _each_lane(code, PREFIX + name, args, dtype)
+    function = code.let(f"load ptr, ptr {code.offset(TABLE, LONG, FUNCTIONS.index(name))}")
+    return _each_lane(code, function, args, dtype)
 
 
 def rarely(code: Code, name: str, test: Value, x: Value, usual: Value) -> Value:
@@ -38,18 +38,18 @@ def rarely(code: Code, name: str, test: Value, x: Value, usual: Value) -> Value:
     code.definitions[_reduction()] = None
 
     def find() -> Value:
-        return code.apply("select", test, _each_lane(code, name, [x], usual.dtype), usual)
+        return code.apply("select", test, _each_lane(code, "@" + name, [x], usual.dtype), usual)
 
     return code.rarely(code.any(test), find, usual)
 
 
-def _each_lane(code: Code, name: str, args: Sequence[Value], dtype: np.dtype) -> Value:
+def _each_lane(code: Code, function: str, args: Sequence[Value], dtype: np.dtype) -> Value:
     width = max(arg.width for arg in args)
     args = [code.convert(arg, DOUBLE) for arg in args]
 
     def at(lane: Value) -> Value:
         given = ", ".join(str(code.lane(arg, lane)) for arg in args)
-        return code.convert(Value(code.let(f"call double @{name}({given})"), DOUBLE), dtype)
+        return code.convert(Value(code.let(f"call double {function}({given})"), DOUBLE), dtype)
 
     def insert(lane: Value, carry: list[Value]) -> list[Value]:
         return [carry[0]._replace(name=code.let(f"insertelement {carry[0]}, {at(lane)}, {lane}"))]

@@ -1,17 +1,18 @@
 """LLVM, through llvmlite: from text to this processor's code, or to a GPU's."""
 
-import ctypes
 import functools
 import platform
 import sys
 from typing import Any
 
-from jaxcg.backend.native import library
+import numpy as np
+
+from jaxcg.backend.native.graph import UnsupportedError
 
 # Where a kernel has been tested. It also needs these instruction sets.
 _PLATFORM, _FEATURES = ("linux", "x86_64"), ("avx2", "fma")
-# What the runtime calls in the C library, and the kernels in its mathematics.
-_SYSTEM = ("aligned_alloc", "free", "pthread_create", "pthread_join")
+# An entry of an ELF file's table of symbols, of which only the section matters here.
+_SYMBOL = np.dtype({"names": ["section"], "formats": ["<u2"], "offsets": [6], "itemsize": 24})
 
 
 @functools.cache
@@ -66,7 +67,16 @@ def machine_code(text: str, level: int = 2) -> bytes:
     """An object file for this processor."""
     machine = _host(level)
     with _parse(text, machine) as module:
-        return bytes(machine.emit_object(module))
+        code = bytes(machine.emit_object(module))
+    # To link a symbol can end the process. So a kernel calls the C library through pointers.
+    for section in (file := _binding().ObjectFileRef.from_data(code)).sections():
+        if (
+            section.name() == b".symtab"
+            and not np.frombuffer(section.data(), _SYMBOL)[1:]["section"].all()
+        ):
+            raise UnsupportedError("an operation that LLVM leaves to a library")
+    file.close()
+    return code
 
 
 class Loaded:
@@ -74,7 +84,6 @@ class Loaded:
 
     def __init__(self, code: bytes) -> None:
         binding, machine = _binding(), _host(0)
-        _link()
         # Its manager keeps the code and its constants within reach of each other.
         self._engine = binding.create_mcjit_compiler(_parse("", machine), machine, use_lmm=True)
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
@@ -82,18 +91,6 @@ class Loaded:
 
     def address(self, name: str) -> int:
         return int(self._engine.get_function_address(name))
-
-    def global_address(self, name: str) -> int:
-        return int(self._engine.get_global_value_address(name))
-
-
-@functools.cache
-def _link() -> None:
-    for file, names in (("libpthread.so.0", _SYSTEM), ("libm.so.6", library.FUNCTIONS)):
-        functions = ctypes.CDLL(file)
-        for name in names:
-            address = ctypes.cast(functions[name], ctypes.c_void_p).value
-            _binding().add_symbol(library.PREFIX + name, address)
 
 
 def ptx(text: str, architecture: str) -> str:

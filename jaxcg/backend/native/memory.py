@@ -74,7 +74,9 @@ class Memory:
 
     def release(self, storage: Storage) -> None:
         if storage.room:
-            self._vacant.setdefault(storage.room, []).append(storage.first * storage.stored.itemsize)
+            self._vacant.setdefault(storage.room, []).append(
+                storage.first * storage.stored.itemsize
+            )
 
     def pointer(self, storage: Storage, address: Address, lane: Value | None = None) -> str:
         """Where an entry starts, or one `lane` of it."""
@@ -112,6 +114,7 @@ class Memory:
         if storage.dtype == BOOL:
             value = code.convert(value, dtype, "zext" if dtype == BYTE else "sext")
         width, pointers, checked = self._locate(storage, address, guard)
+        assert value.width <= width
         value = code.splat(value, width)
         if guard is not None:
             mask = guard if mask is None else code.apply("and", mask, guard)
@@ -150,7 +153,9 @@ class Memory:
         pointers = code.let(f"getelementptr {kind(storage.stored)}, ptr {start}, {index}")
         return width, f"<{width} x ptr> {pointers}", code.splat(guard or constant(1, BOOL), width)
 
-    def copy(self, target: Storage, source: Storage, mask: Value | None = None, run: int = 1) -> None:
+    def copy(
+        self, target: Storage, source: Storage, mask: Value | None = None, run: int = 1
+    ) -> None:
         """All entries. With one lane, `run` of them go at a time."""
         self.each_entry(
             target.size,
@@ -162,6 +167,8 @@ class Memory:
         """`body` for each address of a buffer, in a loop if there are many."""
         even = size // run * run if size > UNROLLED else 0
         if even:
-            self.code.count(constant(0), constant(even), run, lambda at, _: body(Address(0, at, run)))
+            self.code.count(
+                constant(0), constant(even), run, lambda at, _: body(Address(0, at, run))
+            )
         for offset in range(even, size):
             body(Address(offset))

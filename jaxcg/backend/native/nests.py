@@ -28,6 +28,13 @@ class Write(NamedTuple):
     is_first: bool  # whether a join has nothing to add to yet
 
 
+def _may_clash(write: Write, inner: Node) -> bool:
+    """Whether two entries of a run may have to be written to one address in turn."""
+    address = write.store.address
+    is_computed = any(inner in term.axes and term is not inner for term in address.args)
+    return inner not in address.axes or (bool(write.join) and is_computed)
+
+
 class Evaluator:
     """Knows the register of each node so far. A vector of `run` entries fills a register."""
 
@@ -63,7 +70,9 @@ class Evaluator:
             else:
                 args = [values[arg] for arg in node.args]
                 if op in ("convert", "view"):
-                    values[node] = code.convert(args[0], node.dtype, "bitcast" * (op == "view") or None)
+                    values[node] = code.convert(
+                        args[0], node.dtype, "bitcast" * (op == "view") or None
+                    )
                 elif op == "call":
                     values[node] = library.call(code, node.detail, args, node.dtype, self.is_cpu)
                 elif op == "rarely":
@@ -103,12 +112,10 @@ class Evaluator:
             return
         inner = nest.domain[-1]
         extent = inner.detail[1]
-        # Two entries of a run might add to one address.
-        clashes = any(w.join and any(a.op != "axis" for a in w.store.address.args) for w in writes)
-        clashes |= any(w.store.guard.axes and inner not in w.store.address.axes for w in writes)
-        run = 1 if clashes else min(self.run, 1 << (extent - 1).bit_length())
         sums = [w for w in writes if w.is_first and inner not in w.store.address.axes]
         others = [w for w in writes if not (w.is_first and inner not in w.store.address.axes)]
+        clashes = any(_may_clash(write, inner) for write in others)
+        run = 1 if clashes else min(self.run, 1 << (extent - 1).bit_length())
         span = BLOCK * run if sums else extent
         # A sum over the innermost loop alone is stored once, and needs nothing to start from.
         direct = [
@@ -170,7 +177,9 @@ class Evaluator:
         loops(*nest.domain)
 
     def _clear(self, storage: Storage, value: Value) -> None:
-        self.memory.each_entry(storage.size, lambda at: self.memory.store(storage, at, value), self.run)
+        self.memory.each_entry(
+            storage.size, lambda at: self.memory.store(storage, at, value), self.run
+        )
 
     def _joined(self, write: Write, total: Value) -> Value:
         """`total`, with the value of a write joined to it."""

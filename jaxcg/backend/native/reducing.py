@@ -13,7 +13,11 @@ from jaxcg.backend.native.elementwise import convert, named
 from jaxcg.backend.native.graph import Node, UnsupportedError, where
 from jaxcg.backend.native.indexing import transposed
 
-_JOINS = {"sum": "add", "prod": "mul", **{name: name for name in ("max", "min", "and", "or", "xor")}}
+_JOINS = {
+    "sum": "add",
+    "prod": "mul",
+    **{name: name for name in ("max", "min", "and", "or", "xor")},
+}
 
 
 def reduced(arrays: Arrays, a: Array, axes: Sequence[int], join: str) -> Array:
@@ -33,9 +37,14 @@ def _general(arrays: Arrays, equation: Any, *given: Array) -> list[Array]:
     def one(k: int) -> Array:
         inner = makers.get(body.outvars[k]) if isinstance(body.outvars[k], core.Var) else None
         join = inner and inner.primitive.name
-        if join not in _JOINS.values() or {*map(id, inner.invars)} != {*map(id, body.invars[k::count])}:  # type: ignore[union-attr]
+        if join not in _JOINS.values() or {*map(id, inner.invars)} != {
+            *map(id, body.invars[k::count])
+        }:  # type: ignore[union-attr]
             raise UnsupportedError("a reduction by a function")
-        a, first = reduced(arrays, given[k], equation.params["dimensions"], join), given[count + k][()]
+        a, first = (
+            reduced(arrays, given[k], equation.params["dimensions"], join),
+            given[count + k][()],
+        )
         return arrays.compute(a.shape, a.dtype, lambda i: a[i].apply(named(join, a.dtype), first))
 
     return list(map(one, range(count)))
@@ -86,7 +95,9 @@ def _dot(arrays: Arrays, equation: Any, left: Array, right: Array) -> Array:
             convert(operand[tuple(index[k] for k in at)], dtype)
             for operand, at in zip(operands, places, strict=True)
         )
-        return arrays.graph.apply(named("mul", dtype), a, b, detail=FUSES * (dtype.kind == "f") or None)
+        return arrays.graph.apply(
+            named("mul", dtype), a, b, detail=FUSES * (dtype.kind == "f") or None
+        )
 
     axes = [k for k, label in enumerate(order) if label[0] == "sum"]
     shape = tuple(sizes[label] for label in order)

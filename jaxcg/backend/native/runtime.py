@@ -7,17 +7,19 @@ that outlives its kernel, or is loaded by another process, gets an error.
 import ctypes
 import functools
 import hashlib
+import os
+import string
 import threading
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxcg.backend import cache
-from jaxcg.backend.native import llvm
+from jaxcg.backend.native import library, llvm
 from jaxcg.backend.native.source import ARRAYS, COUNT, GRAIN, NEXT, ROOM, STOP, WORDS, WORK, Source
 
 TARGET = "jaxcg_native"
@@ -28,18 +30,15 @@ MAX_KERNELS = 2**14
 # A row of the table that the handler searches. It ends at a key of 0.
 _KEY, _FUNCTION, _BYTES, _USERS = range(4)
 _VACANT = 1
+_SYSTEM = ("aligned_alloc", "free", "pthread_create", "pthread_join")
 _MISSING = b"The solve's native kernel is not in this process, or has no memory. Trace it again.\0"
 
 # The offsets in the handler are those of the structures in jaxlib's xla/ffi/api/c_api.h.
+# Each $name becomes an address in this process.
 _TEXT = f"""
-declare ptr @jaxcg.aligned_alloc(i64, i64)
-declare void @jaxcg.free(ptr)
-declare i32 @jaxcg.pthread_create(ptr, ptr, ptr, ptr)
-declare i32 @jaxcg.pthread_join(i64, ptr)
 declare void @llvm.x86.sse.stmxcsr(ptr)
 declare void @llvm.x86.sse.ldmxcsr(ptr)
 declare i64 @llvm.umin.i64(i64, i64)
-@table = global ptr null
 @missing = private constant [{len(_MISSING)} x i8] c"{_MISSING[:-1].decode()}\\00"
 
 define internal ptr @field(ptr %base, i64 %offset) {{
@@ -63,7 +62,7 @@ define internal ptr @worker(ptr %job) {{
   %saved = alloca i32
   %flushing = alloca i32
   %bytes = call i64 @get(ptr %job, i64 {ROOM})
-  %room = call ptr @jaxcg.aligned_alloc(i64 64, i64 %bytes)
+  %room = call ptr $aligned_alloc(i64 64, i64 %bytes)
   %failed = icmp eq ptr %room, null
   br i1 %failed, label %end, label %work
 work:
@@ -71,9 +70,9 @@ work:
   store i32 {0x9FC0}, ptr %flushing
   call void @llvm.x86.sse.ldmxcsr(ptr %flushing)
   %function = call ptr @field(ptr %job, i64 {8 * WORK})
-  call void %function(ptr %job, ptr %room)
+  call void %function(ptr %job, ptr %room, ptr $library)
   call void @llvm.x86.sse.ldmxcsr(ptr %saved)
-  call void @jaxcg.free(ptr %room)
+  call void $free(ptr %room)
   br label %end
 end:
   ret ptr null
@@ -91,13 +90,13 @@ define internal ptr @chain(ptr %job) {{
   %wanted = and i1 %may, %remains
   br i1 %wanted, label %start, label %alone
 start:
-  %error = call i32 @jaxcg.pthread_create(ptr %thread, ptr null, ptr @chain, ptr %job)
+  %error = call i32 $pthread_create(ptr %thread, ptr null, ptr @chain, ptr %job)
   %started = icmp eq i32 %error, 0
   br i1 %started, label %together, label %alone
 together:
   call ptr @worker(ptr %job)
   %other = load i64, ptr %thread
-  call i32 @jaxcg.pthread_join(i64 %other, ptr null)
+  call i32 $pthread_join(i64 %other, ptr null)
   ret ptr null
 alone:
   call ptr @worker(ptr %job)
@@ -170,10 +169,9 @@ call:
   call void @gather(ptr %later, ptr %rets, i64 %outputs)
   %order = load ptr, ptr %all
   %key = load i64, ptr %order, align 4
-  %first = load ptr, ptr @table
   br label %search
 search:
-  %row = phi ptr [%first, %call], [%below, %other]
+  %row = phi ptr [$table, %call], [%below, %other]
   %held = call i64 @get(ptr %row, i64 {_KEY})
   %found = icmp eq i64 %held, %key
   br i1 %found, label %claim, label %other
@@ -217,14 +215,23 @@ end:
 """
 
 
+def _addresses(file: str, names: Sequence[str]) -> list[Any]:
+    functions = ctypes.CDLL(file)
+    return [ctypes.cast(functions[name], ctypes.c_void_p).value for name in names]
+
+
 class _Runtime:
     """The code above, and the table of kernels."""
 
     def __init__(self) -> None:
-        self._code = llvm.Loaded(llvm.machine_code(_TEXT, level=0))
         self.table = np.zeros((MAX_KERNELS + 1, 4), np.uint64)
+        self._library = np.array(_addresses("libm.so.6", library.FUNCTIONS), np.uintp)
         self._rows: list[tuple[weakref.ref[Kernel], llvm.Loaded] | None] = []
-        ctypes.c_void_p.from_address(self._code.global_address("table")).value = self.table.ctypes.data
+        places = dict(zip(_SYSTEM, _addresses("libpthread.so.0", _SYSTEM), strict=True))
+        places |= {"table": self.table.ctypes.data, "library": self._library.ctypes.data}
+        pointers = {name: f"inttoptr (i64 {at} to ptr)" for name, at in places.items()}
+        text = string.Template(_TEXT).substitute(pointers)
+        self._code = llvm.Loaded(llvm.machine_code(text, level=0))
         pointer, number = ctypes.c_void_p, ctypes.c_int64
         signature = ctypes.CFUNCTYPE(ctypes.c_int32, pointer, pointer, pointer, number, number)
         self.launch = signature(self._code.address("launch"))
@@ -232,7 +239,7 @@ class _Runtime:
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))  # XLA may still run as Python ends
 
-    def enter(self, kernel: "Kernel", code: llvm.Loaded, room: int) -> np.ndarray:
+    def enter(self, kernel: "Kernel", code: llvm.Loaded, room: int) -> int:
         """Give a kernel its row. Those that nothing holds or runs any more are let go."""
         for k, row in enumerate(self._rows):
             if row and row[0]() is None:
@@ -246,55 +253,82 @@ class _Runtime:
         self._rows[k] = weakref.ref(kernel), code
         self.table[k, [_FUNCTION, _BYTES]] = code.address("work"), room + 64
         self.table[k, _KEY] = kernel.key
-        return self.table[k]  # type: ignore[no-any-return]
+        return int(self.table[k].ctypes.data)
 
 
 _runtime = functools.cache(_Runtime)
 _lock = threading.RLock()
 _recent = cache.Recent()
-_alive: "weakref.WeakValueDictionary[int, Kernel]" = weakref.WeakValueDictionary()
+_Job = ctypes.c_int64 * (WORDS + 1)  # the last word counts the threads that are yet to start
+
+
+class Assembled(NamedTuple):
+    """A kernel as an object file."""
+
+    key: int
+    code: bytes
+    room: int
 
 
 class Kernel:
     """A compiled kernel, which stays loaded for as long as this lives."""
 
-    def __init__(self, source: Source, key: int) -> None:
-        self.key = key
-        code = llvm.Loaded(llvm.machine_code(source.text))
-        self._row = _runtime().enter(self, code, source.room)
+    def __init__(self, assembled: Assembled) -> None:
+        self.key = assembled.key
+        with _lock:
+            self._row = _runtime().enter(self, llvm.Loaded(assembled.code), assembled.room)
+
+    def launch(
+        self, arrays: Sequence[np.ndarray], count: int, threads: int, job: Any = None
+    ) -> None:
+        """Fill the outputs, which follow the inputs. All are contiguous."""
+        pointers = (ctypes.c_void_p * len(arrays))(*[array.ctypes.data for array in arrays])
+        job = job or _Job()
+        if not (_runtime().launch(job, self._row, pointers, count, threads) or job[STOP]):
+            raise MemoryError("There is no memory for the workspace of a solve.")
 
     def run(self, arrays: Sequence[np.ndarray], count: int, threads: int) -> None:
-        """Fill the outputs, which follow the inputs. All are contiguous. Ctrl-C stops it."""
-        job = np.zeros(WORDS + 1, np.int64)
-        pointers = np.array([array.ctypes.data for array in arrays], np.uintp)
-        answers = []
+        """`launch`, which Ctrl-C stops. Python hears a signal only while this thread waits."""
+        job = _Job()
+        failures: list[MemoryError] = []
 
-        def launch(_: Any) -> None:
-            places = (array.ctypes.data for array in (job, self._row, pointers))
-            answers.append(_runtime().launch(*places, count, threads))
-            done.release()
+        def launch() -> None:
+            try:
+                self.launch(arrays, count, threads, job)
+            except MemoryError as error:
+                failures.append(error)
 
-        # Python hears a signal only while it waits. The thread holds the arrays for as long as it runs.
-        (done := threading.Lock()).acquire()
+        thread = threading.Thread(target=launch, name="jaxcg")
         try:
-            threading.Thread(target=launch, args=(arrays,), name="jaxcg").start()
-            done.acquire()
+            thread.start()
+            thread.join()
         finally:
             job[STOP] = 1
-        if answers != [1]:
-            raise MemoryError("There is no memory for the workspace of the solves.")
+        if failures:
+            raise failures[0]
 
-    def call(self, operands: Sequence[Array], kinds: Sequence[Any], count: int, threads: int) -> Any:
+    def call(
+        self, operands: Sequence[Array], kinds: Sequence[Any], count: int, threads: int
+    ) -> Any:
         """The outputs, of these `kinds`, inside a program for XLA. That must keep this alive."""
         order = np.array([self.key % 2**32, self.key >> 32, count, threads], np.uint32)
         return jax.ffi.ffi_call(TARGET, kinds)(order, *operands)
 
 
+def is_on() -> bool:
+    """Whether this machine and its user allow native kernels."""
+    return os.environ.get("JAXCG_NATIVE") != "0" and llvm.vector_bytes() > 0
+
+
+def _key(source: Source) -> int:
+    return int.from_bytes(hashlib.sha256(source.text.encode()).digest()[:8], "little") | 2
+
+
+def assemble(source: Source) -> Assembled:
+    return Assembled(_key(source), llvm.machine_code(source.text), source.room)
+
+
 def load(source: Source) -> Kernel:
-    """The kernel of this text, compiled unless it is at hand."""
-    digest = hashlib.sha256(source.text.encode()).digest()
-    key = int.from_bytes(digest[:8], "little") | 2
-    with _lock:
-        kernel: Kernel = _recent.get(key, lambda: _alive.get(key) or Kernel(source, key))
-        _alive[key] = kernel
+    """The kernel of this text, compiled unless it is among the recent ones."""
+    kernel: Kernel = _recent.get(_key(source), lambda: Kernel(assemble(source)))
     return kernel

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg.backend.native import stages, translate
+from jaxcg.backend.native import library, stages, translate
 from jaxcg.backend.native.arrays import Arrays
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.emit import Emitter
@@ -129,7 +129,9 @@ class _Shell:
         for k, buffer in enumerate(self.inputs):
             is_shared = not buffer.varies and buffer in self.schedule.needed
             if is_shared or k in own:
-                self.storages[buffer] = self._row(k, buffer) if is_shared else memory.allocate(buffer)
+                self.storages[buffer] = (
+                    self._row(k, buffer) if is_shared else memory.allocate(buffer)
+                )
                 self.storages[buffer].is_writable = False
         for buffer in (turn.is_new, *(buffer for buffer, _ in turn.kept)):
             self.storages[buffer] = memory.allocate(buffer)
@@ -141,7 +143,9 @@ class _Shell:
             member, exists = self._claim()
             with code.when(exists):
                 code.store(code.offset(numbers, LONG, lane), member)
-                code.store(busy, code.apply("or", code.load(busy), code.apply("shl", constant(1), lane)))
+                code.store(
+                    busy, code.apply("or", code.load(busy), code.apply("shl", constant(1), lane))
+                )
                 for k in own:
                     buffer = self.inputs[k]
                     self._transfer(self.storages[buffer], self._row(k, buffer, member), lane)
@@ -171,7 +175,8 @@ class _Shell:
         for pointer in self._range:
             self.code.store(pointer, constant(0))
         wide = '"min-legal-vector-width"="1024" "prefer-vector-width"="512"'
-        return f"define void @work(ptr %job, ptr noalias align 64 %room) nounwind {wide}"
+        arguments = f"ptr %job, ptr noalias align 64 %room, ptr {library.TABLE}"
+        return f"define void @work({arguments}) nounwind {wide}"
 
     def _word(self, place: int) -> str:
         return self.code.offset("%job", LONG, place)
@@ -185,7 +190,9 @@ class _Shell:
         code, (first, end) = self.code, self._range
         with code.when(code.apply("ge", code.load(first), code.load(end))):
             grain = code.load(self._word(GRAIN))
-            start = Value(code.let(f"atomicrmw add ptr {self._word(NEXT)}, {grain} monotonic"), LONG)
+            start = Value(
+                code.let(f"atomicrmw add ptr {self._word(NEXT)}, {grain} monotonic"), LONG
+            )
             code.store(first, start)
             count = code.load(self._word(COUNT))
             code.store(end, code.apply("min", code.apply("add", start, grain), count))
@@ -203,7 +210,9 @@ class _Shell:
         axes = self.members.mapped[k] if k < len(self.inputs) else (True,)
         if member is not None and any(axes):
             row = member if all(axes) else self._place(member, axes)
-            storage.pointer = code.offset(pointer, storage.stored, code.apply("mul", row, like.size))
+            storage.pointer = code.offset(
+                pointer, storage.stored, code.apply("mul", row, like.size)
+            )
         return storage
 
     def _place(self, member: Value, axes: tuple[bool, ...]) -> Value:
@@ -212,7 +221,10 @@ class _Shell:
         for size, has in zip(reversed((0, *self.members.inner)), reversed(axes), strict=True):
             place = code.apply("rem", member, size) if size else member
             if has:
-                row, stride = code.apply("add", row, code.apply("mul", place, stride)), stride * size
+                row, stride = (
+                    code.apply("add", row, code.apply("mul", place, stride)),
+                    stride * size,
+                )
             member = code.apply("div", member, size) if size else member
         return row
 
@@ -222,7 +234,9 @@ class _Shell:
                 self.storages[buffer] = self._row(k, buffer, member)
         self.emitter.block(self.schedule.root, set(self.outputs))
         for k, buffer in enumerate(self.outputs, len(self.inputs)):
-            self.memory.copy(self._row(k, buffer, member), self.storages[buffer], run=self.target.run)
+            self.memory.copy(
+                self._row(k, buffer, member), self.storages[buffer], run=self.target.run
+            )
 
     def _each_lane(self, bits: Value, body: Callable[[Value], None]) -> None:
         code, left = self.code, self.code.slot("i64")

@@ -26,9 +26,7 @@ from jaxcg.backend.native.stages import Turn
 # For a primitive that this package does not know.
 Rule = Callable[["Translator", Any, Carry], Carry]
 
-DTYPES = frozenset(
-    map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"])
-)
+DTYPES = frozenset(map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
 # No array has more entries, so that every index fits in 32 bits, lanes and all.
 MAX_ENTRIES = 2**22
 
@@ -69,7 +67,9 @@ class Translator:
         """The outputs of a jaxpr. The `inputs` lead with any constants that it does not hold."""
         jaxpr = getattr(closed, "jaxpr", closed)
         variables = [*jaxpr.constvars, *jaxpr.invars]
-        held = zip(getattr(closed, "consts", ()), variables[: len(variables) - len(inputs)], strict=False)
+        held = zip(
+            getattr(closed, "consts", ()), variables[: len(variables) - len(inputs)], strict=False
+        )
         values = [self._literal(value, variable.aval) for value, variable in held]
         known = dict(zip(variables, [*values, *inputs], strict=True))
 
@@ -112,7 +112,11 @@ class Translator:
 
     def _elementwise(self, equation: Any, name: str, operands: Carry, fuses: bool) -> Array:
         rule, out = elementwise.RULES[name], equation.outvars[0].aval
-        more = [equation.params[elementwise.PARAMETERS[name]]] if name in elementwise.PARAMETERS else []
+        more = (
+            [equation.params[elementwise.PARAMETERS[name]]]
+            if name in elementwise.PARAMETERS
+            else []
+        )
         if name == "convert_element_type" and operands[0].dtype == out.dtype:
             return operands[0]
         if name == "mul" and operands[0].dtype != out.dtype:
