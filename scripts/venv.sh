@@ -1,9 +1,10 @@
-# Sourced by run.sh, test.sh and .ci/run: finds a Python, and keeps a virtual environment current.
+# Sourced by the other scripts and .ci/run: finds a Python, and keeps a virtual environment current.
 # Everything here writes to standard error, so standard output belongs to the command that follows.
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 VENV=${JAXCG_VENV:-$ROOT/.venv}
 [[ $VENV == /* ]] || VENV=$PWD/$VENV
+LOCK=${JAXCG_LOCK:-$ROOT/requirements/lock.txt}
 SUPPORTED='>= (3, 11)'
 
 die() {
@@ -30,10 +31,9 @@ find_python() {
     return 1
 }
 
-# install [EXTRA]: make $VENV if need be, with $PYTHON if that is set, and install the checkout in
-# it. Does nothing if that was done before for this pyproject.toml in this folder.
-install() {
-    local stamp="$VENV/.installed-${1:-base}" wanted python
+# make_venv: make $VENV if need be, with $PYTHON if that is set.
+make_venv() {
+    local python
     if ! version_is "$VENV/bin/python" "$SUPPORTED"; then
         if [[ -e $VENV ]]; then
             die "$VENV has no working Python 3.11 or newer. Delete it and run this again."
@@ -45,11 +45,21 @@ install() {
         echo "Making $VENV with $python" >&2
         "$python" -m venv "$VENV" >&2
     fi
-    wanted="$ROOT $(cksum <"$ROOT/pyproject.toml")"
+    "$VENV/bin/python" -m pip --version >/dev/null 2>&1 || "$VENV/bin/python" -m ensurepip >&2
+}
+
+# install [EXTRA]: install the checkout in $VENV, with the versions in $LOCK. Does nothing if that
+# was done before for these files in this folder.
+install() {
+    local stamp="$VENV/.installed-${1:-base}" wanted
+    make_venv
+    wanted="$ROOT $(cat "$ROOT/pyproject.toml" "$LOCK" | cksum)"
     if [[ ! -f $stamp || $(<"$stamp") != "$wanted" ]]; then
         echo "Installing jaxcg${1:+[$1]} in $VENV. The first time takes a minute or two." >&2
-        "$VENV/bin/python" -m pip --version >/dev/null 2>&1 || "$VENV/bin/python" -m ensurepip >&2
-        (cd "$ROOT" && quiet_pip "$VENV" install --editable ".${1:+[$1]}")
+        # An isolated build would take the newest release of its tools.
+        quiet_pip "$VENV" install --constraint "$LOCK" --requirement "$ROOT/requirements/build.in"
+        (cd "$ROOT" && quiet_pip "$VENV" install --constraint "$LOCK" --no-build-isolation \
+            --editable ".${1:+[$1]}")
         echo "$wanted" >"$stamp"
     fi
 }

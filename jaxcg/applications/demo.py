@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcg import Method, curve_fit, minimize, multistart, problems
 from jaxcg.applications.robot import track
-from jaxcg.sweep.chunks import cores
+from jaxcg.backend.xla import cores
 
 TRUTH = {"amplitude": 3.0, "tau": 40.0, "frequency": 0.07, "offset": 1.2}
 # At even times, higher frequencies would fit exactly as well.

@@ -112,6 +112,7 @@ class Jitted:
         """The function that runs on the caller's thread, if it is so brief."""
         if not _is_on_one_cpu(jax.tree.leaves(args)) or jax.config.values["jax_disable_jit"]:
             return self.plain
+        _log.info("Compiling the solve.")
         program = self.plain.trace(*args).jaxpr
         # JAX's cache on disk would not take a program that runs inline.
         if is_spread(program.consts) or jax.config.values["jax_compilation_cache_dir"]:

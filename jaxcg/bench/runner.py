@@ -15,13 +15,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxcg import Result, Status, minimize, problems
+from jaxcg.backend.xla import cores
 from jaxcg.bench import digests, measure, store
 from jaxcg.bench.entrants import Entrant, enter
 from jaxcg.bench.results import Record, Results, in_order
 from jaxcg.linesearch import LineSearch
 from jaxcg.problems import Problem, Suite
 from jaxcg.problems.suites import RULES
-from jaxcg.sweep.chunks import cores
 
 COUNTS = ("nit", "nfev", "njev", "nrestart", "nfallback")
 LONGEST_ERROR = 500  # characters; JAX's messages can fill pages

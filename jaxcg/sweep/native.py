@@ -3,6 +3,7 @@
 All that a member does is in the kernel, so XLA compiles nothing, and any count of members will do.
 """
 
+import logging
 import weakref
 from typing import Any
 
@@ -50,6 +51,7 @@ def prepare(job: Job) -> Sweep | None:
     closed, mapped = traced.jaxpr, tuple(axis is not None for axis in job.axes)
     known = _kernels.setdefault(closed, {})
     if mapped not in known:
+        logging.getLogger("jaxcg").info("Compiling the solve.")
         known[mapped] = whole.as_kernel(closed, mapped)
     compiled = known[mapped]
     return compiled and Sweep(job, compiled, closed.in_avals, traced.out_info)

@@ -28,7 +28,7 @@ def test_an_equinox_model():
 
 
 def test_a_flax_model_with_the_optimiser_of_flax():
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it can lag behind JAX
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(2, 4, rngs=rngs), jnp.tanh, nnx.Linear(4, 1, rngs=rngs))
     optimiser = nnx.Optimizer(model, jaxcg.as_optax(), wrt=nnx.Param)

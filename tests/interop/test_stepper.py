@@ -25,7 +25,8 @@ def finish(stepper, state, args=100.0):
 
 
 @pytest.mark.parametrize("method", ["auto", "ttrmil+"])
-def test_stepping_gives_the_iterates_of_minimize(method):
+def test_stepping_gives_the_iterates_of_minimize(method, monkeypatch):
+    monkeypatch.setenv("JAXCG_NATIVE", "0")  # so that both round alike
     whole = jaxcg.minimize(rosenbrock, START, 100.0, method=method, maxiter=12, history=12)
     stepper = jaxcg.Stepper(rosenbrock, method=method, maxiter=12, gtol=0)
     state = stepper.init(START, 100.0)

@@ -168,14 +168,16 @@ def test_a_program_without_its_kernel_is_an_error():
         call(np.array([2, 3, 1, 1], "u4")).block_until_ready()
 
 
-def test_ctrl_c_stops_a_sweep():
+def test_ctrl_c_stops_a_sweep(request):
     def slow(x):
         return jax.lax.fori_loop(0, 20_000, lambda _, y: jnp.sin(y) + x, x) ** 2
 
     jaxcg.multistart(slow, np.ones(1), maxiter=5)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
-        jaxcg.multistart(slow, np.ones(10**7), maxiter=5)  # which would take an hour
+        jaxcg.multistart(slow, np.ones(10**6), maxiter=5)  # which would take minutes
     for thread in threading.enumerate():
         if thread.name == "jaxcg":
             thread.join(60)

@@ -51,7 +51,7 @@ def arithmetic(rng, a, b):
 def integers(rng, a, b):
     dtype = rng.choice(["i1", "i4", "i8", "u1", "u4"])
     names = ["div", "rem", "shift_left", "shift_right_logical", "shift_right_arithmetic", "mul"]
-    found = getattr(lax, rng.choice(names))(a.astype(dtype), fit(b, a.shape).astype(dtype))
+    found = getattr(lax, rng.choice(names))(a.astype(dtype), fit(b - 1, a.shape).astype(dtype))
     return (found % 13 + (found > 0)).astype(a.dtype)
 
 

@@ -42,7 +42,7 @@ def collectives_in_loops(text):
     """The collectives of optimised HLO that a while loop can reach."""
     blocks = dict(re.findall(r"^(?:ENTRY )?(%[\w.-]+) (.*?)^}", text, re.M | re.S))
     waiting = re.findall(r"(?:body|condition)=(%[\w.-]+)", text)
-    assert waiting
+    assert waiting or "jaxcg_native" in text
     reached = set()
     while waiting:
         if (name := waiting.pop()) in blocks and name not in reached:

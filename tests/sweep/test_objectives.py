@@ -38,7 +38,7 @@ def equinox_model():
 
 
 def flax_model():
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it can lag behind JAX
     graph, state = nnx.split(nnx.Linear(8, 3, rngs=nnx.Rngs(0)))
 
     def fun(x):

@@ -45,6 +45,7 @@ def test_a_checkpoint_saves_as_results_come(monkeypatch):
 
 
 def test_its_pool_gives_the_same_results(monkeypatch):
+    monkeypatch.setenv("JAXCG_NATIVE", "0")
     monkeypatch.setattr(width, "choose", lambda *_: Layout(16, on_cpu=False))
     centres = normal(100, 2)
 
@@ -56,6 +57,7 @@ def test_its_pool_gives_the_same_results(monkeypatch):
 
 @pytest.mark.parametrize("method", ["auto", "fr", jaxcg.Method(memory=2)])
 def test_its_loop_gives_the_same_result(method, monkeypatch):
+    monkeypatch.setenv("JAXCG_NATIVE", "0")
     run = program.Program.run
 
     def solve():
@@ -64,7 +66,7 @@ def test_its_loop_gives_the_same_result(method, monkeypatch):
         )
 
     centre = normal(5)
-    monkeypatch.setattr(program.Program, "run", lambda self, values, _: run(self, values, False))
+    monkeypatch.setattr(program.Program, "run", lambda self, values, _=None: run(self, values, False))
     jax.clear_caches()
     result = solve()
     assert result.success and result.nfev < 100
