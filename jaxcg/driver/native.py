@@ -21,8 +21,11 @@ from jaxcg.driver.program import Part, Program
 # Lanes pay while the largest array of all of them together fits well into the second cache.
 MAX_LANES_BYTES = 2**18
 MAX_LANES = 32
-# With larger arrays, or products of matrices, XLA's threads and libraries are the faster.
-MAX_ENTRIES, MAX_MULTIPLICATIONS = 2**20, 2**20
+# With no larger array than this, a step waits on its own results. A second vector fills the gaps.
+FEW_ENTRIES = 128
+# With longer vectors, larger arrays or more work in a product of two matrices, XLA's threads and
+# libraries are the faster.
+MAX_LENGTH, MAX_ENTRIES, MAX_MULTIPLICATIONS = 2**16, 2**20, 2**17
 # A thread takes as long to start as this much work, in the units of `backend.cost`.
 THREAD_COST = 3e5
 # The evaluations that a solve is taken to need.
@@ -90,26 +93,24 @@ def build(
 
 
 def _target(step: core.Jaxpr, lanes: int | None) -> Target:
-    largest, itemsize = 1, 4
-    for equation, _ in cost.equations(step):
-        kinds = [v.aval for v in equation.outvars if hasattr(v.aval, "size")]
-        largest = max([largest, *(kind.size for kind in kinds)])
-        if any(kind.dtype == np.float64 for kind in kinds):
-            itemsize = 8
-        if (
-            equation.primitive.name == "dot_general"
-            and _multiplications(equation) > MAX_MULTIPLICATIONS
-        ):
-            raise UnsupportedError("a large product of matrices")
-    if largest > MAX_ENTRIES:
+    equations = [equation for equation, _ in cost.equations(step)]
+    kinds = [v.aval for e in equations for v in e.outvars if hasattr(v.aval, "size")]
+    if any(kind.size > (MAX_LENGTH if kind.ndim == 1 else MAX_ENTRIES) for kind in kinds):
         raise UnsupportedError("its size")
+    if any(e.primitive.name == "dot_general" and _is_large(e) for e in equations):
+        raise UnsupportedError("a large product of matrices")
+    largest = max((kind.size for kind in kinds), default=1) or 1
+    itemsize = 8 if any(kind.dtype == np.float64 for kind in kinds) else 4
     width = llvm.vector_bytes() // itemsize
     if not lanes:
-        lanes = width if largest * llvm.vector_bytes() <= MAX_LANES_BYTES else 1
+        vectors = 2 if largest <= FEW_ENTRIES else 1
+        lanes = vectors * width if largest * llvm.vector_bytes() <= MAX_LANES_BYTES else 1
     lanes = min(lanes, MAX_LANES, max(8 * MAX_LANES_BYTES // (largest * itemsize), 1))
     return Target(1 << lanes.bit_length() - 1) if lanes > 1 else Target(run=width)
 
 
-def _multiplications(equation: Any) -> int:
-    left, axes = equation.invars[0].aval, equation.params["dimension_numbers"][0][0]
-    return int(equation.outvars[0].aval.size * math.prod(left.shape[k] for k in axes))
+def _is_large(product: Any) -> bool:
+    left, right = (operand.aval for operand in product.invars)
+    summed = math.prod(left.shape[k] for k in product.params["dimension_numbers"][0][0])
+    work = product.outvars[0].aval.size * summed
+    return bool(work > (MAX_MULTIPLICATIONS if work > max(left.size, right.size) else MAX_ENTRIES))

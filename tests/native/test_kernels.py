@@ -122,7 +122,7 @@ def test_xla_comes_to_the_same_ends(vector, monkeypatch):
     ("fun", "n"),
     [
         (lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x - 1)) ** 2), 4),
-        (lambda x: jnp.sum((x - 1) ** 2), native.MAX_ENTRIES + 1),
+        (lambda x: jnp.sum((x - 1) ** 2), native.MAX_LENGTH + 1),
     ],
     ids=["unknown primitive", "large"],
 )

@@ -86,10 +86,11 @@ def joined(join: str, a: Node, b: Node) -> Node:
 
 
 class Arrays:
-    """Makes the arrays of a graph."""
+    """Makes the arrays of a graph, for vectors that hold a `run` of entries along the last axis."""
 
-    def __init__(self, graph: Graph, unrolling: Unrolling) -> None:
-        self.graph, self.unrolling = graph, unrolling
+    def __init__(self, graph: Graph, unrolling: Unrolling, run: int) -> None:
+        self.graph, self.unrolling, self.run = graph, unrolling, run
+        self.transposes: dict[tuple[Buffer, Shape], Array] = {}
         self._domains: dict[tuple[Shape, Unrolling], tuple[tuple[Node, ...], list[Index]]] = {}
 
     def domain(self, shape: Shape) -> tuple[tuple[Node, ...], list[Index]]:
@@ -247,6 +248,8 @@ class Arrays:
             return base
         (loops, places), (more, indices) = self.domain(base.shape), self.domain(values.shape)
         if loops or more or base.size * values.size > MAX_CHOICES**2:
+            if more and join and self.run > 1:  # the stores go one by one, but the values need not
+                values = self.of_buffer(values.shape, self.stored(values))
 
             def store(index: Index) -> tuple[Place, Node, Node | None]:
                 target, guard = locate(index)

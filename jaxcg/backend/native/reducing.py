@@ -13,6 +13,7 @@ from jaxcg.backend.native.elementwise import convert, named
 from jaxcg.backend.native.graph import Node, UnsupportedError, where
 from jaxcg.backend.native.indexing import transposed
 
+FEW_VECTORS = 4
 _JOINS = {
     "sum": "add",
     "prod": "mul",
@@ -65,9 +66,26 @@ def _place_of(join: str, arrays: Arrays, equation: Any, a: Array) -> Array:
     return arrays.reduce(a.shape, dtype, place, [axis], "min")
 
 
+def _widened(arrays: Arrays, a: Array) -> Array | None:
+    """The transpose of a tall matrix of data, whose rows would not fill a few vectors.
+
+    It is stored before the program's loops, so that a product runs along the columns.
+    """
+    graph, is_tall = arrays.graph, len(a.shape) == 2 and a.shape[0] > 2 * a.shape[1] > 2
+    if not is_tall or arrays.run == 1 or a.shape[1] >= FEW_VECTORS * arrays.run:
+        return None
+    if a.whole is None or a.whole.region is not graph.root or graph.region is graph.root:
+        return None
+    if (key := (a.whole, a.shape)) not in arrays.transposes:
+        with graph.inside(graph.root):
+            view = transposed(arrays, a, (1, 0))
+            arrays.transposes[key] = arrays.of_buffer(view.shape, arrays.stored(view))
+    return arrays.transposes[key]
+
+
 def _dot(arrays: Arrays, equation: Any, left: Array, right: Array) -> Array:
     """The loops go through one operand in its own order, inside those over the other's rows."""
-    dtype, operands = equation.outvars[0].aval.dtype, (left, right)
+    dtype, operands = equation.outvars[0].aval.dtype, [left, right]
     summed, batched = equation.params["dimension_numbers"]
     labels = [
         [
@@ -78,6 +96,9 @@ def _dot(arrays: Arrays, equation: Any, left: Array, right: Array) -> Array:
         ]
         for side, a in enumerate(operands)
     ]  # fmt: skip
+    for side, a in enumerate(operands):
+        if (wide := _widened(arrays, a)) is not None:
+            operands[side], labels[side] = wide, labels[side][::-1]
 
     def suits(side: int) -> tuple[bool, int]:
         """Whether the other operand is constant along this one's last axis, and then its size."""
@@ -87,7 +108,7 @@ def _dot(arrays: Arrays, equation: Any, left: Array, right: Array) -> Array:
 
     inner = max((0, 1), key=suits)
     order = [label for label in labels[1 - inner] if label not in labels[inner]] + labels[inner]
-    sizes = dict(zip(labels[0] + labels[1], left.shape + right.shape, strict=True))
+    sizes = dict(zip(labels[0] + labels[1], operands[0].shape + operands[1].shape, strict=True))
     places = [[order.index(label) for label in each] for each in labels]
 
     def term(index: Index) -> Node:

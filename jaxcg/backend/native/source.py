@@ -11,7 +11,7 @@ from jaxcg.backend.native import library, stages, translate
 from jaxcg.backend.native.arrays import Arrays
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.emit import Emitter
-from jaxcg.backend.native.graph import BOOL, INT, Buffer, Graph
+from jaxcg.backend.native.graph import BOOL, INT, Buffer, Graph, UnsupportedError
 from jaxcg.backend.native.instructions import LONG, Code, Value, constant
 from jaxcg.backend.native.memory import Address, Memory, Storage
 from jaxcg.backend.native.schedule import Schedule
@@ -57,7 +57,7 @@ def write(
 ) -> Source:
     """The kernel of `program`, whose inputs for one member are of these `kinds`."""
     graph = Graph()
-    arrays = Arrays(graph, stages.RARE)
+    arrays = Arrays(graph, stages.RARE, target.run)
     turn = stages.Turn(arrays, resumes=target.lanes > 1)
     for kind in kinds:
         translate.check(kind)
@@ -66,8 +66,11 @@ def write(
         for kind, axes in zip(kinds, members.mapped, strict=True)
     ]
     given = [arrays.of_buffer(kind.shape, b) for kind, b in zip(kinds, inputs, strict=True)]
-    found = turn.outputs(program(Translator(turn, target.platform, rules), given))
-    *outputs, ended = map(arrays.stored, [*found, arrays.full((), turn.has_ended)])
+    try:
+        found = turn.outputs(program(Translator(turn, target.platform, rules), given))
+        *outputs, ended = map(arrays.stored, [*found, arrays.full((), turn.has_ended)])
+    except RecursionError:
+        raise UnsupportedError("too long a chain of views") from None
     schedule = Schedule(graph, turn.kept, [*outputs, ended])
     constants = {b: values for b, values in graph.constants.items() if b in schedule.needed}
     members = members._replace(mapped=members.mapped + ((False,),) * len(constants))
