@@ -21,6 +21,7 @@ from jaxcg.minimising import solve as minimising
 from jaxcg.minimising.untraced import Objective
 
 
+@xla.allows_transfers
 def minimize(
     fun: Callable[..., Any],
     x0: Any,

@@ -1,21 +1,30 @@
-"""Counts what XLA compiles."""
+"""Counts what is compiled."""
 
 import contextlib
 
 import jax
+import pytest
+
+from jaxcg.backend.native import llvm
 
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gains an entry for each program compiled inside the block."""
-    compiled = []
+    """A list that gains "XLA" or "native" for each program compiled inside the block."""
+    compiled, machine_code = [], llvm.machine_code
 
     def note(event, duration, **details):
         if event.endswith("backend_compile_duration"):
-            compiled.append(details)
+            compiled.append("XLA")
+
+    def noted(text, **options):
+        compiled.extend(["native"] * ("@work(" in text))
+        return machine_code(text, **options)
 
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
-        yield compiled
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(llvm, "machine_code", noted)
+            yield compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(note)

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from jaxcg.backend import precision
+
 # A compiled solve takes a few megabytes, and some hundreds of the 65,000 memory maps that Linux
 # allows a process. A program seldom takes turns with more than this many.
 CAPACITY = 64
@@ -48,7 +50,8 @@ class Reference:
         self.is_local = jax.device_count() == 1
 
     def __call__(self, *args: Any) -> Any:
-        return self._function()(*args)
+        with precision.in_full():
+            return self._function()(*args)
 
     def passes_to(self, function: Any) -> bool:
         """Stand for `function` from now on, if the last has gone and was jitted alike."""

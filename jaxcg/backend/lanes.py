@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
@@ -132,7 +133,7 @@ def _apply(equation: Any, inputs: list[_Value], lanes: _Lanes) -> list[_Value]:
 
 def _stored(value: _Value) -> _Value:
     array, batched = value
-    is_factor = batched and array.ndim == 1 and array.dtype.kind == "f"
+    is_factor = batched and array.ndim == 1 and jax.dtypes.issubdtype(array.dtype, np.floating)
     return (lax.optimization_barrier(array) if is_factor else array), batched
 
 

@@ -17,8 +17,9 @@ BLIND_PASSES = 4
 # That wastes up to three passes at the end, and so is done only if one costs less than this: about
 # as long as ten waits.
 MAX_BLIND_COST = 5e8
-# Masking a stack of stored steps would copy it, and an inner loop waits for the host in any case.
-_NEEDS_BRANCHES = frozenset(["dynamic_update_slice", "while"])
+# Masking a stack of stored steps would copy it, and an inner loop waits for the host in any case. A
+# callback must not run in a branch that is not taken.
+_NEEDS_BRANCHES = frozenset(["dynamic_update_slice", "while", "pure_callback", "ffi_call"])
 
 
 def while_loop(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:

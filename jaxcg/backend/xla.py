@@ -1,25 +1,27 @@
 """`jax.jit` for outermost calls, and what such a call knows of its devices."""
 
-import contextlib
 import functools
 import logging
 import os
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import lax
 from jax.extend import core
 
 from jaxcg.backend import cost
-from jaxcg.backend.native import runtime
 from jaxcg.backend.native.function import Function
-from jaxcg.backend.native.graph import UnsupportedError
 
 # Waking a worker thread, and being woken by it, takes from ten to a few hundred microseconds. Up to
 # this estimated cost, the caller's own thread runs the program. The estimate takes a solve's nested
 # loops for 800 evaluations, so this is some 0.2 ms for each.
 MAX_INLINE_COST = 2e9
+
+_GUARDS = [f"jax_transfer_guard_{way}" for way in ("host_to_device", "device_to_host")]
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _log = logging.getLogger("jaxcg")
 _flatten = jax.tree_util.default_registry.flatten  # without the wrapper's third of a microsecond
@@ -50,10 +52,20 @@ def portable(function: Callable[..., Any], *args: Any) -> Any:
     """`function` compiled for such `args` on the host, and fit to be stored."""
     _log.info("Compiling the solver.")
     traced = jax.jit(function).trace(*args)
-    if runtime.is_on():
-        with contextlib.suppress(UnsupportedError):
-            return Function(traced.jaxpr, jax.tree.structure(traced.out_info))
-    return traced.lower().compile()
+    return Function.of(traced) or traced.lower().compile()
+
+
+def allows_transfers(function: Callable[P, T]) -> Callable[P, T]:
+    """A public function, which `jax.transfer_guard` does not stop from running a plain call."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **keywords: P.kwargs) -> T:
+        if not any(getattr(jax.config, name) for name in _GUARDS):
+            return function(*args, **keywords)
+        with jax.transfer_guard("allow"):
+            return function(*args, **keywords)
+
+    return call
 
 
 def cores() -> int:

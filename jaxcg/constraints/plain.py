@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxcg.backend import host
 from jaxcg.constraints import choice, result
 from jaxcg.constraints.base import Found, Reading, Request, Rows
 from jaxcg.constraints.joined import Joined
@@ -44,13 +44,22 @@ class Reader(NamedTuple):
 
 def reader(now: call.Call, constraints: Any, space: Space) -> Reader:
     """Captured constraints, as a small program of their own."""
-    program, args = call.helper(_program, now, constraints, space), jax.device_put(now.args)
-    joined = Joined(constraints, space, args)
-    return Reader(lambda request: jax.device_get(program(request, args)), joined.shapes, joined.eps)
+    program, joined = (
+        call.helper(_program, now, constraints, space),
+        Joined(constraints, space, now.args),
+    )
+    reads: list[Any] = []
+
+    def read(request: Request) -> Any:
+        if not reads:  # only a request shows whether it comes with multipliers
+            reads.append(program.on(request, now.args))
+        return reads[0](request)
+
+    return Reader(read, joined.shapes, joined.eps)
 
 
-def _program(_: Any, __: Options, constraints: Any, space: Space) -> Any:
-    return jax.jit(lambda request, args: Joined(constraints, space, args).read(request))
+def _program(_: Any, __: Options, constraints: Any, space: Space) -> host.Stepped:
+    return host.Stepped(lambda request, args: Joined(constraints, space, args).read(request))
 
 
 class _Settings(NamedTuple):
@@ -88,9 +97,9 @@ def solve(
     settings = _Settings(own, max(source.eps, reader.eps), rows, is_dense)
     inputs = (x, np.int32(n), filled)
     run = Run(Task(_solver, settings, inputs, blank, lasting=not callable(method.rule)))
-    host = _Host(source, reader, options, blank)
-    found: Found = run.complete(host.read, watch=host.watch, progress=options.progress)
-    found = host.completed(found)
+    python = _Host(source, reader, options, blank)
+    found: Found = run.complete(python.read, watch=python.watch, progress=options.progress)
+    found = python.completed(found)
     return result.from_found(
         found, space, reader.shapes, limits.bounds and filled.bounds
     ), run.steps

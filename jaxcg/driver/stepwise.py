@@ -7,7 +7,6 @@ So one executable serves every function, and is kept on disk. Callers pad their 
 import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -28,11 +27,11 @@ Make = Callable[..., Solver]
 LEAST_PADDED = 16
 # Beyond this size each solver is compiled for its own n, since padding would cost time and memory.
 MOST_PADDED = 2048
-# A step costs some 100 microseconds, so a whole compilation is earned after this many. They are
+# A step costs some 30 microseconds, so a whole compilation is earned after this many. They are
 # counted rather than timed, so that a script gives the same numbers on every run.
 EARNED = 20_000
 # The rest of a stepwise call costs as much as this many steps.
-STEPS_PER_CALL = 8
+STEPS_PER_CALL = 32
 
 _BEGIN, _TELL, _FINISH = range(3)
 _machines = cache.Recent()
@@ -96,14 +95,13 @@ class Run:
         steps: How many it has been told.
     """
 
-    def __init__(self, task: Task, lower: Callable[[], Any] | None = None) -> None:
-        """`lower` gives the reading's program, to compile while the solver is loaded."""
+    def __init__(self, task: Task) -> None:
         leaves, structure = jax.tree.flatten((task.inputs, task.reading, task.data))
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         self._task, self.steps = task, 0
         self._wide = any(dtype == np.float64 for _, dtype in types)
         key = (task.make, task.settings, structure, types, xla.is_optimising(), runtime.is_on())
-        self._step, self._layouts = _machines.get(key, _beside, lower, task, key, self._wide)
+        self._step, self._layouts = _machines.get(key, _machine, task, key, self._wide)
         word = self._layouts.inputs.word
         self._buffer: Any = np.zeros(self._layouts.size, word)
         self._layouts.inputs.write(task.inputs, self._buffer)
@@ -179,14 +177,6 @@ class Run:
             return _buffer(layouts, solver, buffer, last)
 
         return np.asarray(xla.Jitted(rest)(self._words))
-
-
-def _beside(lower: Callable[[], Any] | None, task: Task, key: Hashable, wide: bool) -> Any:
-    """XLA lets go of the interpreter while it compiles the reading, but not while it loads."""
-    with ThreadPoolExecutor(1) as thread:
-        if lower is not None:
-            thread.submit(lower().compile)  # JAX keeps it for the call, where an error recurs
-        return _machine(task, key, wide)
 
 
 def _machine(task: Task, key: Hashable, wide: bool) -> tuple[Callable[..., Any], _Layouts]:

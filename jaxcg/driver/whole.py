@@ -18,7 +18,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from jaxcg.backend import cost, overrun, sharding
-from jaxcg.backend.native import runtime
+from jaxcg.backend.native import cuda, runtime
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.graph import UnsupportedError
 from jaxcg.backend.native.source import Members
@@ -123,14 +123,22 @@ def _map(
     return outputs, [0] * len(outputs)
 
 
-def _lower(for_cpu: bool, context: Any, *values: Any, **params: Any) -> Any:
-    call, traced, batch = params["call"], params["program"], params["batch"]
-    count, devices = math.prod(batch.shape), _native_devices(context) if for_cpu else 0
+def _lower(platform: str | None, context: Any, *values: Any, **params: Any) -> Any:
+    call, traced, batch, for_cpu = (
+        params["call"],
+        params["program"],
+        params["batch"],
+        platform == "cpu",
+    )
+    is_on = runtime.is_on() if for_cpu else platform == "cuda" and cuda.is_on()
+    count, devices = math.prod(batch.shape), _native_devices(context) if is_on else 0
     compiled = None
     if devices and 0 < count < 2**31:
         members, lanes = Members(batch.shape[1:], batch.mapped), batch.lanes if batch.shape else 1
         member = functools.partial(native.solve, traced)
-        compiled = native.build(member, call.in_avals, members, traced.step, lanes, RULES)
+        compiled = native.build(
+            member, call.in_avals, members, traced.step, lanes, RULES, str(platform)
+        )
         context.module_context.add_keepalive(compiled and compiled.kernel)
 
     def run(*operands: Array) -> Any:
@@ -150,7 +158,7 @@ def _lower(for_cpu: bool, context: Any, *values: Any, **params: Any) -> Any:
 def _native_devices(context: Any) -> int:
     """How many devices would each run a kernel of their own. 0 if the program must stay XLA's."""
     module = context.module_context
-    if module.lowering_parameters.for_export or len(module.platforms) > 1 or not runtime.is_on():
+    if module.lowering_parameters.for_export or len(module.platforms) > 1:
         return 0
     if (mesh := getattr(module.axis_context, "mesh", None)) is not None:  # inside `shard_map`
         return int(mesh.size) * (set(mesh.axis_names) == set(module.axis_context.manual_axes))
@@ -208,5 +216,5 @@ _solve_p.def_impl(_eagerly)
 _solve_p.def_effectful_abstract_eval(_types)
 batching.fancy_primitive_batchers[_solve_p] = _map
 getattr(_CHECKIFY, "error_checks", {})[_solve_p] = _checked  # there is no public way
-mlir.register_lowering(_solve_p, functools.partial(_lower, False))
-mlir.register_lowering(_solve_p, functools.partial(_lower, True), platform="cpu")
+for _platform in (None, "cpu", "cuda"):
+    mlir.register_lowering(_solve_p, functools.partial(_lower, _platform), platform=_platform)

@@ -15,6 +15,7 @@ from jaxcg.fitting.search import start
 from jaxcg.fitting.task import Fitting
 
 
+@xla.allows_transfers
 def curve_fit(
     model: Callable[..., Any] | None = None,
     xdata: Any = None,

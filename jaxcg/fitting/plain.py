@@ -82,7 +82,7 @@ def solve(
 
     like = _spread_out(np.zeros((1, n + 1), dtype), size, np)
     task = Task(_solver, source.eps, (stepwise.pad(x0, size), bounded, numbers), like)
-    run = Run(task, source.lower)
+    run = Run(task)
     flat: Found = run.complete(
         read, progress=progress, traced=traced if may_compile and source.traced else None
     )

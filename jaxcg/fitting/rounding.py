@@ -36,7 +36,11 @@ def warn_of(result: Any, **data: Any) -> None:
 def caller() -> int:
     """The `stacklevel` at which the calling function's warning points to the user's own code."""
     level = 1
-    while sys._getframe(level).f_globals.get("__name__", "").startswith("jaxcg.fitting"):
+    while (
+        sys._getframe(level)
+        .f_globals.get("__name__", "")
+        .startswith(("jaxcg.fitting", "jaxcg.backend"))
+    ):
         level += 1
     return level
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxcg import tree
+from jaxcg.backend import xla
 from jaxcg.core.space import Space, as_start, on_host
 from jaxcg.core.stopping import Limits
 from jaxcg.fitting import keywords, losses, plain, rounding, sources, whole
@@ -23,6 +24,7 @@ from jaxcg.inputs.options import Options, check_limits
 from jaxcg.sweep import engine
 
 
+@xla.allows_transfers
 def least_squares(
     residuals: Callable[..., Any] | None = None,
     x0: Any = None,

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.backend import cache, cost, interpreter, pointwise
+from jaxcg.backend import cache, cost, host, interpreter, pointwise
 from jaxcg.core.space import Space
 from jaxcg.fitting.residuals import Residuals, as_arrays
 from jaxcg.inputs import call, untraced
@@ -33,14 +33,12 @@ class Source(NamedTuple):
         count: How many residuals there are.
         eps: The rounding unit of the narrowest variable or residual, or the error of differences.
         traced: `read` as JAX can trace it, or None.
-        lower: Gives the program of `read`, as `jax.jit` lowers it.
     """
 
     read: Callable[[np.ndarray], np.ndarray]
     count: int  # type: ignore[assignment]
     eps: float
     traced: Callable[[Any], Any] | None = None
-    lower: Callable[[], Any] | None = None
 
 
 class Program:
@@ -73,7 +71,8 @@ class Program:
             r, columns = residuals(x, *leaves).jacobian(x)
             return jnp.concatenate([columns, r[None]])
 
-        self.values, self.reading = jax.jit(values), jax.jit(reading)
+        self.values, self._stepped = jax.jit(values), host.Stepped(reading)
+        self.reading = self._stepped.jitted
         closed = interpreter.pruned(self.values.trace(*operands).jaxpr)
         self.count, self.eps = closed.out_avals[0].size, epsilons[0]
         self.narrows = any(_narrows(equation) for equation, _ in cost.equations(closed.jaxpr))
@@ -100,24 +99,20 @@ class Program:
             if pointwise.key(reading, points) is None:
                 return None
             longer = pointwise.lengthened(reading, points, length)
-            return jax.jit(lambda *arrays: longer(*arrays)[0]), length
+            return host.Stepped(lambda *arrays: longer(*arrays)[0]), length
 
         return _padded.get((key, length), lengthen)  # type: ignore[no-any-return]
 
     def source(self, args: tuple[Any, ...]) -> Source:
         """The residuals for these args of a `Call`."""
         given, count = jax.tree.leaves(args), self.count
-        program, leaves = self.reading, given
+        program, leaves = self._stepped, given
         if self._shared:
             program, length = self._shared
             leaves = [pointwise.pad(leaf, count, length) for leaf in given]
-        leaves = jax.device_put(leaves)
+        read = program.on(self._operands[0], *leaves)
         return Source(
-            lambda x: np.asarray(program(x, *leaves))[:, :count],
-            count,
-            self.eps,
-            lambda x: self.reading(x, *given),
-            lambda: program.lower(self._operands[0], *leaves),
+            lambda x: read(x)[:, :count], count, self.eps, lambda x: self.reading(x, *given)
         )
 
 

@@ -43,6 +43,7 @@ POLISH_SHARE, POLISH_EVALUATIONS = 10, 100
 HOP_EVALUATIONS = 20, 100
 
 
+@xla.allows_transfers
 def global_minimize(
     fun: Callable[..., Any],
     bounds: Any,

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxcg.backend import cache, sharding, xla
+from jaxcg.backend import cache, precision, sharding, xla
 from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method
 from jaxcg.driver import stepwise
@@ -65,7 +65,8 @@ def run(
     if jit is None and (tuned := solve.earned(operands, stepwise.EARNED)):
         return tuned(*operands)
     leaves = jax.tree.leaves(operands)
-    found = None if xla.is_spread(leaves) else in_steps()
+    with jax.default_device(xla.committed_device(leaves) or jax.default_device.value):
+        found = None if xla.is_spread(leaves) else in_steps()
     if found is None:
         return solve(*operands)
     solve.owe(operands, found[1] + stepwise.STEPS_PER_CALL)
@@ -129,6 +130,10 @@ def _compile(driver: Driver, fun: Any, given: Options, extra: tuple[Hashable, ..
     options = check(given)
 
     def solve(x0: Any, args: tuple[Any, ...], limits: Limits) -> Any:
+        with precision.in_full():  # for the rules of derivatives, which JAX traces late
+            return placed(x0, args, limits)
+
+    def placed(x0: Any, args: tuple[Any, ...], limits: Limits) -> Any:
         if not sharding.is_manual():
             mesh = sharding.explicit_mesh((x0, args))
             with sharding.using(mesh):

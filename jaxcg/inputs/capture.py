@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import tree
-from jaxcg.backend import cache, program, sharding, xla
+from jaxcg.backend import cache, precision, program, sharding, xla
 from jaxcg.core.space import Space, as_inexact
 from jaxcg.directions.conjugate import coefficients
 from jaxcg.directions.method import Method
@@ -276,7 +276,7 @@ class _Tracer:
 
         flat.__name__ = flat.__qualname__ = name  # for JAX's messages
         inputs = [*leaves, *(self._types[index] for index in traced)]
-        with advice.on_concrete_use(name):
+        with advice.on_concrete_use(name), precision.in_full():
             indexed = count if self._has_integers else None
             # The derivative of a solve takes that of `jac` too.
             varies = differentiated or (name in ("fun", "jac") and not xla.is_outermost())

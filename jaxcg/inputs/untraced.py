@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.backend import xla
+from jaxcg.backend import precision, xla
 from jaxcg.core.space import Space
 from jaxcg.inputs import arguments
 from jaxcg.inputs import capture as tracing
@@ -90,6 +90,10 @@ class Function:
 
     def __call__(self, x: np.ndarray) -> Any:
         """What `fun` returns."""
+        with precision.in_full():
+            return self._widest(x)
+
+    def _widest(self, x: np.ndarray) -> Any:
         if self._wide:
             with jax.enable_x64(True):
                 return self._own(self._call(x))

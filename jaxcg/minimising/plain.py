@@ -36,7 +36,6 @@ class Source(NamedTuple):
         cost: That of one reading, as `backend.cost` estimates it.
         eps: The rounding unit of the narrowest variable, or of the value.
         calls: How often the objective has been called, if that is not once for each reading.
-        lower: Gives the program of `read`, as `jax.jit` lowers it.
     """
 
     space: Space
@@ -45,7 +44,6 @@ class Source(NamedTuple):
     cost: float
     eps: float
     calls: Callable[[], int] | None = None
-    lower: Callable[[], Any] | None = None
 
 
 class _Settings(NamedTuple):
@@ -82,7 +80,6 @@ def start(source: Source, options: Options, x0: np.ndarray, args: Any, limits: L
             tuple(map(jax.device_get, data)),
             lasting=not has_functions,
         ),
-        source.lower,
     )
 
 

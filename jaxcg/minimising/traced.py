@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxcg.backend import overrun
+from jaxcg.backend import host
 from jaxcg.core.space import Space
 from jaxcg.core.state import Point
 from jaxcg.inputs import call, objective
@@ -18,19 +17,16 @@ from jaxcg.minimising.plain import Source
 
 def source(now: call.Call, space: Space) -> Source:
     """The captured objective, on its present data."""
-    program, args = call.helper(_Program, now, space), jax.device_put(now.args)
-    cost, eps = program.traits(args)
+    program, x = call.helper(_Program, now, space), jax.ShapeDtypeStruct((space.size,), space.dtype)
 
-    def read(x: np.ndarray) -> Point:
-        joined, aux = program(x, args)
-        joined = np.asarray(joined)
+    def point(joined: Any, aux: Any) -> Point:
         return Point(None, joined[0], joined[1:], aux)
 
-    def traced(x: Any) -> Point:
-        joined, aux = program(x, args)
-        return Point(None, joined[0], joined[1:], aux)
-
-    return Source(space, read, traced, cost, eps, lower=lambda: program.lower(args))
+    read, traced = program.stepped.on(x, now.args), program.stepped.jitted
+    cost, eps = program.traits(x, now.args)
+    return Source(
+        space, lambda x: point(*read(x)), lambda x: point(*traced(x, now.args)), cost, eps
+    )
 
 
 def callback(now: call.Call) -> Callable[[Iterate], Any] | None:
@@ -48,7 +44,6 @@ class _Program:
     """The value and the gradient in one array, and aux, from a flat x and the args of a `Call`."""
 
     def __init__(self, fun: Any, options: Options, space: Space) -> None:
-        self._x = jax.ShapeDtypeStruct((space.size,), space.dtype)
         traits: dict[Any, tuple[float, float]] = {}
         self._traits = traits
 
@@ -58,21 +53,15 @@ class _Program:
             point = found(x, data)
             return jnp.concatenate([point.fun[None], point.jac]), point.aux
 
-        self._jitted = jax.jit(overrun.guarded(reading))
+        self.stepped = host.Stepped(reading)
 
-    def __call__(self, x: Any, args: tuple[Any, ...]) -> Any:
-        return self._jitted(x, args)
-
-    def lower(self, args: tuple[Any, ...]) -> Any:
-        return self._jitted.lower(self._x, args)
-
-    def traits(self, args: tuple[Any, ...]) -> tuple[float, float]:
+    def traits(self, x: Any, args: tuple[Any, ...]) -> tuple[float, float]:
         """The objective's cost and rounding unit."""
         if _types(args) not in self._traits:
-            self._jitted.trace(self._x, args)
+            self.stepped.jitted.trace(x, args)
         return self._traits[_types(args)]
 
 
 def _types(args: tuple[Any, ...]) -> Any:
     leaves, structure = jax.tree.flatten(args)
-    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+    return structure, *((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxcg import tree
+from jaxcg.backend import xla
 from jaxcg.core.space import Space, as_start, on_host
 from jaxcg.core.stopping import Limits
 from jaxcg.fitting import sources
@@ -23,6 +24,7 @@ from jaxcg.roots.result import RootResult, image_of, report
 from jaxcg.sweep import engine
 
 
+@xla.allows_transfers
 def root(
     fun: Callable[..., Any],
     x0: Any,

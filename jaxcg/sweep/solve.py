@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxcg.backend import xla
 from jaxcg.constraints import forms, traced
 from jaxcg.core.result import Result
 from jaxcg.core.space import as_start
@@ -17,6 +18,7 @@ from jaxcg.minimising.solve import solve_whole
 from jaxcg.sweep import engine
 
 
+@xla.allows_transfers
 def multistart(
     fun: Callable[..., Any],
     starts: Any,

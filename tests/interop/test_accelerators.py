@@ -10,6 +10,8 @@ import pytest
 
 import jaxcg
 from jaxcg.applications import robot
+from jaxcg.backend import host, launches, xla
+from tests.native.kernels import needs_kernels
 
 
 def rosenbrock(x, steepness=100.0):
@@ -71,3 +73,90 @@ class TestVariants(chex.TestCase):
 
         for centre, gtol in [(1.0, 1e-6), (-2.0, 1e-9)]:
             chex.assert_trees_all_close(solution(centre, gtol), np.full(3, centre), atol=gtol)
+
+
+MATRIX = np.eye(3, dtype="f4") + 0.1
+
+
+@jax.custom_jvp
+def product(x):
+    return MATRIX @ x
+
+
+product.defjvp(lambda x, dx: (MATRIX @ x[0], MATRIX @ dx[0]))
+
+
+def lowered_for_cuda(function, *args):
+    return jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda wrap, x: jaxcg.multistart(wrap(lambda x: jnp.sum((MATRIX @ x - 1) ** 2)), x).x,
+        lambda wrap, x: jaxcg.root(wrap(lambda x: product(x) - 1), x, multistart=True).x,
+        lambda wrap, x: jaxcg.curve_fit(wrap(lambda a, *p: a @ jnp.array(p)), MATRIX, x, x[0]).x,
+    ],
+    ids=["sweep", "roots", "fits"],
+)
+def test_a_users_products_have_full_precision_unless_they_choose(solve, wrap):
+    def products():
+        text = lowered_for_cuda(lambda x: solve(wrap, x), jnp.ones((5, 3), "f4"))
+        return ["HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text)]
+
+    assert products() and all(products())
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert not all(products())
+
+
+def test_a_gpus_loop_runs_no_callback_in_a_branch_that_is_not_taken():
+    calls = []
+
+    def step(k):
+        def on_host():
+            return jax.pure_callback(lambda k: calls.append(k) or k, k, k)
+
+        return jax.lax.cond(k < 0, on_host, lambda: k + 1)
+
+    assert jax.jit(lambda: launches.while_loop(lambda k: k < 5, step, jnp.int32(0)))() == 5
+    assert not calls
+
+
+def test_a_mapped_objective_may_broadcast_a_key():
+    def noisy(x, key):
+        return jnp.sum((x - jax.vmap(jax.random.normal)(jnp.broadcast_to(key, (2,)))) ** 2)
+
+    solves = jax.vmap(lambda key: jaxcg.minimize(noisy, jnp.zeros(2), (key,)).x)
+    assert "stablehlo.while" in lowered_for_cuda(solves, jax.random.split(jax.random.key(0), 9))
+
+
+@needs_kernels
+def test_a_small_plain_fit_makes_no_trip_to_the_device(monkeypatch):
+    monkeypatch.setattr(xla, "platform", lambda leaves: "gpu")
+    made, as_native = [], host.Stepped._as_native
+    monkeypatch.setattr(
+        host.Stepped, "_as_native", lambda *a: made.append(as_native(*a)) or made[-1]
+    )
+    t, y = jnp.arange(5.0), jnp.array([5.1, 3.0, 1.9, 1.1, 0.7])
+    fit = jaxcg.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, y)
+    np.testing.assert_allclose(fit.x, [5.08, 0.5], atol=0.01)
+    assert made and all(made)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda: jaxcg.minimize(rosenbrock, np.zeros(2)),
+        lambda: jaxcg.minimize(rosenbrock, np.zeros(2), jit=True),
+        lambda: jaxcg.multistart(rosenbrock, np.zeros((3, 2))),
+        lambda: jaxcg.least_squares(lambda x: x**2 - 2, np.ones(2)),
+        lambda: jaxcg.root(lambda x: x**2 - 2, np.ones(2)),
+        lambda: jaxcg.curve_fit(lambda t, a: a * t, np.arange(3.0), np.arange(3.0)),
+        lambda: jaxcg.global_minimize(rosenbrock, [(-2, 2)] * 2, patience=1),
+    ],
+)
+def test_a_guard_against_transfers_stops_no_plain_call(solve):
+    with jax.transfer_guard("disallow"):
+        result = solve()
+    assert np.all(result.success)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from jaxcg.backend.native import llvm, runtime, source, stages
-from jaxcg.backend.native.source import Members, Target
+from jaxcg.backend.native.source import Members
+from jaxcg.backend.native.targets import Target
 
 needs_kernels = pytest.mark.skipif(not llvm.vector_bytes(), reason="No kernel is made here.")
 

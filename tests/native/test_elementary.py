@@ -6,7 +6,7 @@ import pytest
 import scipy.special
 from jax import lax
 
-from jaxcg.backend.native.source import Target
+from jaxcg.backend.native.targets import Target
 from tests.native.kernels import needs_kernels, run
 
 pytestmark = needs_kernels

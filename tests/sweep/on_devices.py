@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec as Spec
 from jaxlib import _jax
 
 import jaxcg
+from jaxcg.backend import host
 from jaxcg.sweep.checkpoint.file import Checkpoint
 from tests.sweep.landscapes import bowl
 
@@ -108,6 +109,10 @@ def one_device():
     """The work and the result stay where the starts are committed, or on the default device."""
     starts, centres = data(6)
     second, third = jax.devices()[1:3]
+    seen, on = [], host.Stepped.on
+    host.Stepped.on = lambda *given: seen.append(jax.default_device.value) or on(*given)
+    assert solve(jax.device_put(starts[0], second), np.asarray(centres[0])).x.devices() == {second}
+    assert seen == [second]
     for progress in (False, True):
         result = sweep(jax.device_put(starts, second), centres, 2.0, None, progress=progress)
         check(result, centres)

@@ -66,7 +66,9 @@ def test_its_loop_gives_the_same_result(method, monkeypatch):
         )
 
     centre = normal(5)
-    monkeypatch.setattr(program.Program, "run", lambda self, values, _=None: run(self, values, False))
+    monkeypatch.setattr(
+        program.Program, "run", lambda self, values, _=None: run(self, values, False)
+    )
     jax.clear_caches()
     result = solve()
     assert result.success and result.nfev < 100

@@ -5,29 +5,36 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from jaxcg.backend.native import llvm, runtime, source
-from jaxcg.backend.native.source import Members, Target
+from jaxcg.backend.native import runtime, source, targets
+from jaxcg.backend.native.graph import UnsupportedError
+from jaxcg.backend.native.source import Members
 
 
 class Function:
-    """It may be pickled. Raises `UnsupportedError` for a jaxpr that is one for XLA."""
+    """It takes and gives pytrees, as the function that was traced did. It may be pickled."""
 
-    def __init__(self, closed: core.ClosedJaxpr, structure: Any) -> None:
-        kinds = [*closed.in_avals, *closed.out_avals]
-        itemsize = max((a.dtype.itemsize for a in kinds if a.dtype == np.float64), default=4)
+    def __init__(self, traced: Any) -> None:
+        closed = traced.jaxpr
         written = source.write(
             lambda translator, inputs: translator.run(closed, inputs),
             closed.in_avals,
             Members((), ((),) * len(closed.in_avals)),
-            Target(run=llvm.vector_bytes() // itemsize),
+            targets.choose(closed.jaxpr, 1),
             {},
         )
         self._code, self._constants = runtime.assemble(written), written.constants
         self._inputs = [kind.dtype for kind in closed.in_avals]
         self._outputs = [(kind.shape, kind.dtype) for kind in closed.out_avals]
-        self._structure = structure
+        self._structure: Any = jax.tree.structure(traced.out_info)
+
+    @classmethod
+    def of(cls, traced: Any) -> "Function | None":
+        """From what `jax.jit` traced. None if that is one for XLA."""
+        try:
+            return cls(traced) if runtime.is_on() else None
+        except UnsupportedError:
+            return None
 
     @functools.cached_property
     def _kernel(self) -> runtime.Kernel:

@@ -184,7 +184,10 @@ claim:
   atomicrmw add ptr %users, i64 1 seq_cst
   %still = call i64 @get(ptr %row, i64 {_KEY})
   %same = icmp eq i64 %still, %key
-  br i1 %same, label %run, label %leave
+  br i1 %same, label %run, label %gone
+gone:
+  atomicrmw sub ptr %users, i64 1 seq_cst
+  br label %other
 run:
   %sizes = getelementptr i64, ptr %order, i64 1
   %both = load i64, ptr %sizes, align 4
@@ -193,11 +196,8 @@ run:
   %arrays = getelementptr ptr, ptr %all, i64 1
   call void @set(ptr %job, i64 {STOP}, i64 0)
   %answer = call i32 @launch(ptr %job, ptr %row, ptr %arrays, i64 %count, i64 %threads)
-  br label %leave
-leave:
-  %solved = phi i32 [0, %claim], [%answer, %run]
   atomicrmw sub ptr %users, i64 1 seq_cst
-  %succeeded = icmp ne i32 %solved, 0
+  %succeeded = icmp ne i32 %answer, 0
   br i1 %succeeded, label %end, label %fail
 fail:
   %message = ptrtoint ptr @missing to i64

@@ -15,6 +15,7 @@ from jaxcg.backend.native.graph import BOOL, INT, Buffer, Graph, UnsupportedErro
 from jaxcg.backend.native.instructions import LONG, Code, Value, constant
 from jaxcg.backend.native.memory import Address, Memory, Storage
 from jaxcg.backend.native.schedule import Schedule
+from jaxcg.backend.native.targets import Target
 from jaxcg.backend.native.translate import Rule, Translator
 
 # The 64-bit words of the job that a CPU's threads share. The first has a cache line to itself.
@@ -30,14 +31,6 @@ class Members(NamedTuple):
 
     inner: tuple[int, ...]  # the grid's shape, but for its first axis
     mapped: tuple[tuple[bool, ...], ...]  # for each input, whether it has each axis
-
-
-class Target(NamedTuple):
-    """A vector holds an entry of each of `lanes` members, or else a `run` of one member's."""
-
-    lanes: int = 1
-    run: int = 1
-    platform: str = "cpu"
 
 
 class Source(NamedTuple):

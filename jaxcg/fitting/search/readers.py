@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxcg.backend import cache, pointwise, xla
+from jaxcg.backend import cache, host, pointwise
 from jaxcg.core.space import Space
 from jaxcg.fitting import evaluation
 from jaxcg.fitting.residuals import Residuals
@@ -64,15 +64,15 @@ class Compiled:
             padding = np.minimum(np.arange(self._length), m - 1)
             given = [_take(np.asarray(leaf), self._count, kept[padding]) for leaf in leaves]
             kept, y, weights = None, y[padding], weights[padding]
-        operands = jax.device_put((given, kept, y.astype(dtype), weights.astype(dtype)))
-        program = self._program.tuned((np.zeros((BLOCK, self._point.size), dtype), *operands))
+        operands = given, kept, y.astype(dtype), weights.astype(dtype)
+        program = self._program.on(np.zeros((BLOCK, self._point.size), dtype), *operands)
 
         def read(points: np.ndarray, _: Any) -> np.ndarray:
             count, n = points.shape
             blocks = np.resize(points.astype(dtype), (-(-count // BLOCK), BLOCK, n))
             readings = np.empty((*blocks.shape[:2], n + 1, m))
             for block, reading in zip(blocks, readings, strict=True):
-                reading[:] = np.asarray(program(block, *operands))[..., :m]
+                reading[:] = program(block)[..., :m]
             return readings.reshape(-1, n + 1, m)[:count]
 
         return read
@@ -94,8 +94,8 @@ def _take(leaf: Any, count: int, kept: Any) -> Any:
     return leaf
 
 
-def _program(model: Callable[..., Any]) -> xla.Jitted:
-    return xla.Jitted(jax.vmap(functools.partial(_reading, model), (0, None, None, None, None)))
+def _program(model: Callable[..., Any]) -> host.Stepped:
+    return host.Stepped(jax.vmap(functools.partial(_reading, model), (0, None, None, None, None)))
 
 
 def _reading(model: Any, point: Any, leaves: Any, kept: Any, y: Any, weights: Any) -> Any:
