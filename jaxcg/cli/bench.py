@@ -170,7 +170,8 @@ def _keep_compiled_code() -> None:
 
     from jaxcg.backend import store
 
-    if not jax.config.values["jax_compilation_cache_dir"] and (folder := store.folder()):
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxcg"
         try:
             store.make(folder)
         except OSError as error:

@@ -69,10 +69,11 @@ def build(
     lanes: int | None,
     rules: Mapping[Any, Rule],
     platform: str = "cpu",
+    most: int = targets.MAX_LANES,
 ) -> Native | None:
     """The kernel of a `member` whose commonest work is this `step`. None if it is one for XLA."""
     try:
-        target = targets.choose(step, lanes, platform)
+        target = targets.choose(step, lanes, platform, most)
         written = source.write(member, kinds, members, target, rules)
         kernel: Any = runtime.load(written) if platform == "cpu" else cuda.Kernel(written)
     except UnsupportedError as reason:

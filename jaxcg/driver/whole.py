@@ -137,7 +137,7 @@ def _lower(platform: str | None, context: Any, *values: Any, **params: Any) -> A
         members, lanes = Members(batch.shape[1:], batch.mapped), batch.lanes if batch.shape else 1
         member = functools.partial(native.solve, traced)
         compiled = native.build(
-            member, call.in_avals, members, traced.step, lanes, RULES, str(platform)
+            member, call.in_avals, members, traced.step, lanes, RULES, str(platform), count
         )
         context.module_context.add_keepalive(compiled and compiled.kernel)
 

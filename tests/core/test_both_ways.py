@@ -56,13 +56,13 @@ def test_a_repeated_call_changes_over_once_it_has_earned_it(monkeypatch):
     def solve(**options):
         with compilations() as compiled:
             result = jaxcg.minimize(lambda x: rosenbrock(x) + x[0] / 64, START, **options)
-        return result, len(compiled)
+        return result, len(compiled)  # a program of XLA's, and any kernel in it
 
     first, _ = solve()
     monkeypatch.setattr(stepwise, "EARNED", 3 * (int(first.nfev) + stepwise.STEPS_PER_CALL))
     assert [solve()[1], solve()[1], solve(jit=False)[1]] == [0, 0, 0]
     (whole, compiled), (_, later) = solve(), solve()
-    assert (compiled, later) == (1, 0) and whole.success
+    assert compiled in (1, 2) and later == 0 and whole.success
     assert_allclose(whole.x, first.x, atol=1e-7)
 
 

@@ -77,6 +77,7 @@ def test_a_jitted_objective_is_traced_once_and_its_solve_goes_with_it():
     fun = jax.jit(counted)
     for _ in range(3):
         assert jaxcg.minimize(fun, np.ones(2), (3.0,)).x == pytest.approx([3, 3])
+    assert jaxcg.minimize(fun, np.ones(2), (3.0,), jit=True).x == pytest.approx([3, 3])
     assert counted.traces == 1
     before = executables()
     del fun

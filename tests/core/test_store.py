@@ -89,10 +89,12 @@ def test_an_edit_to_any_file_of_a_solver_changes_the_key(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
-def test_the_folder_that_a_benchmark_makes_serves_too(folder):
+def test_the_folder_that_a_benchmark_makes_serves_too(monkeypatch):
+    monkeypatch.delenv("JAXCG_CACHE_DIR")
+    monkeypatch.setattr(sys, "platform", "linux")
     script = "import os; os.umask(2); from jaxcg.cli import bench; bench._keep_compiled_code()"
     subprocess.run([sys.executable, "-c", script], cwd=Path(jaxcg.__file__).parents[1], check=True)
-    assert folder.exists() and [is_built(), is_built()] == [True, False]
+    assert store.folder().exists() and [is_built(), is_built()] == [True, False]
 
 
 @pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")

@@ -161,5 +161,5 @@ def test_a_batch_is_one_launch_with_a_thread_for_each_member(monkeypatch):
 def test_xla_accepts_the_handler_and_reports_its_error():
     jax.ffi.register_ffi_target("ptx_on_cpu", jax.ffi.pycapsule(cuda.handler), platform="cpu")
     call = jax.ffi.ffi_call("ptx_on_cpu", jax.ShapeDtypeStruct((), "f4"))
-    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=f"{2**63 + 5} for 9 solves"):
-        call(count=np.uint64(9), key=np.uint64(2**63 + 5)).block_until_ready()
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=f"{2**55 + 5} for 9 solves"):
+        call(count=np.uint64(9), key=np.uint64(2**55 + 5)).block_until_ready()

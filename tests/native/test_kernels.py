@@ -96,6 +96,9 @@ def test_a_member_depends_on_no_neighbour_and_on_no_thread(dtype, monkeypatch):
         apart = jaxcg.multistart(ripples, starts[rows])
         for ours, theirs in zip(*map(jax.tree.leaves, (apart, together)), strict=True):
             np.testing.assert_array_equal(ours, np.asarray(theirs)[rows])
+    mapped = jax.jit(jax.vmap(lambda x0: jaxcg.minimize(ripples, x0).x))
+    for count in (1, 3):  # these have fewer lanes
+        np.testing.assert_array_equal(mapped(starts[1:][:count]), mapped(starts[1:99])[:count])
 
 
 @pytest.mark.parametrize("vector", [32, 64])

@@ -151,13 +151,13 @@ def test_a_second_call_compiles_nothing_and_reads_the_present_data(caplog):
 def test_a_setting_of_jax_takes_effect():
     @jax.jit
     def fun(x):
-        return (x - (jax.default_matmul_precision.value == "highest")) ** 2
+        return (x - (jax.default_matmul_precision.value == "bfloat16")) ** 2
 
     def sweep():
         return jaxcg.multistart(fun, normal(4), method="fr", lanes=1).x
 
     np.testing.assert_allclose(sweep(), 0, atol=1e-9)
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("bfloat16"):
         np.testing.assert_allclose(sweep(), 1)
 
 

@@ -103,7 +103,7 @@ class Kernel:
     """A kernel that the driver has loaded, for all devices and for the life of the process."""
 
     def __init__(self, source: Source) -> None:
-        self.key = int.from_bytes(hashlib.sha256(source.text.encode()).digest()[:8], "little")
+        self.key = int.from_bytes(hashlib.sha256(source.text.encode()).digest()[:7], "little")
         if self.key in _loaded:
             return
         ptx, library, kernel = llvm.ptx(source.text, ARCHITECTURE), _pointer(), _pointer()

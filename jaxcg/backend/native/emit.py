@@ -49,6 +49,7 @@ class Emitter:
             later = later | step.reads
         outer, self._owned = self._owned, []
         for step, after in zip(block.steps, reversed(lives), strict=True):
+            self.evaluator.mask = self.mask
             self.evaluator.evaluate(step.scalars)
             is_last = step is block.steps[-1]
             if isinstance(step.control, Loop):

@@ -44,6 +44,7 @@ class Evaluator:
         self.code, self.memory, self.storages = code, memory, storages
         self.run, self.is_cpu = run, is_cpu
         self.values: dict[Node, Value] = {}
+        self.mask: Value | None = None  # the lanes whose values are wanted
         self._addresses: dict[Node, Address] = {}
         self._counts: dict[Node, tuple[Value, int]] = {}  # of each axis, and the entries a pass
         self._tail: Value | None = None  # the entries of a run that exist
@@ -76,7 +77,10 @@ class Evaluator:
                 elif op == "call":
                     values[node] = library.call(code, node.detail, args, node.dtype, self.is_cpu)
                 elif op == "rarely":
-                    values[node] = library.rarely(code, node.detail, *args)
+                    test, *others = args
+                    if (wanted := self.mask or self._tail) and test.width > 1:
+                        test = code.apply("and", test, wanted)
+                    values[node] = library.rarely(code, node.detail, test, *others)
                 else:
                     values[node] = code.apply(op, *args)
 

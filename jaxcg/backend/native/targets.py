@@ -29,10 +29,13 @@ class Target(NamedTuple):
     platform: str = "cpu"
 
 
-def choose(step: core.Jaxpr, lanes: int | None, platform: str = "cpu") -> Target:
+def choose(
+    step: core.Jaxpr, lanes: int | None, platform: str = "cpu", most: int = MAX_LANES
+) -> Target:
     """For a program whose commonest work is this `step`, and any `lanes` that were asked for.
 
-    Nothing here depends on the count of members, so no result does.
+    A batch that has at `most` so many members gets no more lanes than it can fill. That changes no
+    result, since only a `run` changes the order of a sum.
     """
     equations = [equation for equation, _ in cost.equations(step)]
     kinds = [v.aval for e in equations for v in e.outvars if hasattr(v.aval, "size")]
@@ -51,7 +54,9 @@ def choose(step: core.Jaxpr, lanes: int | None, platform: str = "cpu") -> Target
         vectors = 2 if largest <= FEW_ENTRIES else 1
         lanes = vectors * width if largest * llvm.vector_bytes() <= MAX_LANES_BYTES else 1
     lanes = min(lanes, MAX_LANES, max(8 * MAX_LANES_BYTES // (largest * itemsize), 1))
-    return Target(1 << int(lanes).bit_length() - 1) if lanes > 1 else Target(run=width)
+    if lanes == 1:
+        return Target(run=width)
+    return Target(1 << min(int(lanes), 2 * most - 1).bit_length() - 1)
 
 
 def _is_large(product: Any) -> bool:
