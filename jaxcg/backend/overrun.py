@@ -49,7 +49,7 @@ def _rewritten(value: Any) -> Any:
         if _pads_far(equation):
             operand, filler = equation.invars
             stored = core.Var(operand.aval)
-            barrier = {"primitive": lax.optimization_barrier_p, "params": {}}
+            barrier: Any = {"primitive": lax.optimization_barrier_p, "params": {}}
             equations.append(equation.replace(invars=[operand], outvars=[stored], **barrier))
             equations.append(equation.replace(invars=[stored, filler]))
         else:

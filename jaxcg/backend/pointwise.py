@@ -17,9 +17,9 @@ _ELEMENTWISE = frozenset(
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
     complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1
     floor ge gt igamma igamma_grad_a igammac imag integer_pow is_finite le lgamma log log1p log2
-    logistic lt max min mul ne neg nextafter not one_minus_square optimization_barrier or polygamma pow real rem round
+    logistic lt max min mul ne neg nextafter not one_minus_square or polygamma pow real rem round
     rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta
-    broadcast_in_dim iota squeeze stack transpose
+    broadcast_in_dim iota optimization_barrier squeeze stack transpose
     """.split()  # noqa: SIM905
 )
 # For other operations, the parameter that holds the axes along which they look.

@@ -35,7 +35,7 @@ SUFFIX = ".jaxcg-solver"
 # Settings of JAX that leave an executable as it is, by the start of their names.
 _IMMATERIAL = ("jax_log", "jax_explain", "jax_traceback", "jax_compilation_cache", "jax_persistent")
 # The parts of the package that no solver imports.
-_ABOVE_SOLVERS = ("applications", "bench", "cli", "plots", "problems", "tables")
+_ABOVE_SOLVERS = ("applications", "bench", "cli", "plots", "problems")
 
 # Without O_NONBLOCK, a pipe in the place of a file would wait for ever.
 _READING = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
@@ -84,9 +84,12 @@ def _load(path: Path, key: bytes, device: Any) -> tuple[Any, Any]:
         raise ValueError(f"{path} is damaged, or holds another solver")
     executable, notes = pickle.loads(zlib.decompress(body))
     if not isinstance(executable, Function):
-        if b"lapack_" in executable[0]:  # JAX links LAPACK when it first lowers a call to it
+        code, ins, outs = executable
+        if b"lapack_" in code:  # JAX links LAPACK when it first lowers a call to it
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-        executable = serialize_executable.deserialize_and_load(*executable, device.client, [device])
+        executable = serialize_executable.deserialize_and_load(
+            code, ins, outs, device.client, [device]
+        )
     with contextlib.suppress(OSError):
         os.utime(path)
     return executable, notes

@@ -11,12 +11,12 @@ from click.core import ParameterSource
 from jaxcg import plots
 from jaxcg.applications.regression.datasets import DATASETS
 from jaxcg.applications.regression.sums import MAX_DEGREE
+from jaxcg.applications.tables import Column, Format, Table
 from jaxcg.cli import curves, fit_model, fit_polynomial, fit_report, formula
 from jaxcg.cli.loading import is_file_reference
 from jaxcg.cli.options import NOT_SOLVED, Numbers, SolverChoice, figure_option, solver_options
 from jaxcg.cli.output import echo_json, json_option
 from jaxcg.cli.table_options import table_options
-from jaxcg.tables import Column, Format, Table
 
 CAVEAT = "A curve through an epidemic is a test of the optimiser, and no forecast."
 FORMULA_HELP = (

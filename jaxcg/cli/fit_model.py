@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxcg
+from jaxcg.applications.tables import Column
 from jaxcg.cli import curves
 from jaxcg.cli.curves import Curve
 from jaxcg.cli.loading import is_file_reference
-from jaxcg.tables import Column
 
 # The baselines that a peak or a decay is tried on, in turn, unless --baseline says which.
 TRIED = {"gaussian": ("constant", "linear"), "exponential": ("constant",)}

@@ -4,8 +4,8 @@ from typing import Any
 
 import jaxcg
 from jaxcg.applications import regression
+from jaxcg.applications.tables import Column
 from jaxcg.cli.fit_report import Fitted, axis_names, table
-from jaxcg.tables import Column
 
 
 def fit(x: Column, y: Column, **options: Any) -> Fitted:

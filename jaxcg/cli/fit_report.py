@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tabulate import tabulate
 
-from jaxcg.tables import Column
+from jaxcg.applications.tables import Column
 
 PRINTED_HOLDOUT = 12  # rows; the JSON has them all
 

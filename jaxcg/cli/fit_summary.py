@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 import jaxcg
+from jaxcg.applications.tables import Column
 from jaxcg.cli import curves
 from jaxcg.cli.fit_model import Points, Request
 from jaxcg.cli.fit_report import Fitted, axis_names
 from jaxcg.fitting.results import columns, with_error
 from jaxcg.plots.regression import LEVEL, draw_fit
-from jaxcg.tables import Column
 
 BOUNDS = {-1: "on its lower bound", 0: "", 1: "on its upper bound"}
 LEAST_CORRELATION = 0.1  # that is printed, as by lmfit; the JSON has them all

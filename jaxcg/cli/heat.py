@@ -9,10 +9,10 @@ import jaxcg
 from jaxcg import plots
 from jaxcg.applications import heat
 from jaxcg.applications.heat.sensors import NOISE
+from jaxcg.applications.tables import Format
 from jaxcg.cli.options import NOT_SOLVED, SolverChoice, figure_option, solver_options
 from jaxcg.cli.output import echo_json, json_option
 from jaxcg.cli.table_options import table_options
-from jaxcg.tables import Format
 
 CAVEAT = "The slab, sensors and noise are our own set-up: Omesa et al. (2023) give none."
 

@@ -12,10 +12,10 @@ import jaxcg
 from jaxcg import plots
 from jaxcg.applications import robot
 from jaxcg.applications.robot import paths
+from jaxcg.applications.tables import Format
 from jaxcg.cli.options import NOT_SOLVED, Numbers, SolverChoice, figure_option, solver_options
 from jaxcg.cli.output import echo_json, json_option
 from jaxcg.cli.table_options import table_options
-from jaxcg.tables import Format
 
 PRINTED_SPANS = 10  # the JSON has every time
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from jaxcg.tables import Format
-from jaxcg.tables.decoding import MAX_ROWS
+from jaxcg.applications.tables import Format
+from jaxcg.applications.tables.decoding import MAX_ROWS
 
 
 def _parse_rows(context: click.Context, parameter: click.Parameter, texts: list[str]) -> set[int]:

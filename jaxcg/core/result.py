@@ -84,7 +84,7 @@ class Result(Outcome):
         if status == Status.NON_FINITE_START:
             if culprit := _first_non_finite(self.x):
                 return f"Non-finite start: x0{culprit}. Give every variable a finite start."
-            if np.isfinite(self.fun) and (culprit := _first_non_finite(self.jac)):
+            if np.isfinite(float(self.fun)) and (culprit := _first_non_finite(self.jac)):
                 return (
                     f"Non-finite start: the value is finite, but its derivative in x{culprit}. "
                     "Start that variable elsewhere, or look for a sqrt, norm or power at 0, or an "

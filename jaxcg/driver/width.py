@@ -11,8 +11,8 @@ from jaxcg.backend import cost
 from jaxcg.driver.pool import Batch, Layout
 from jaxcg.driver.program import Program
 
-# In place of a number of lanes: the default, and a pool even where XLA might share the members among
-# devices.
+# In place of a number of lanes: the default, and a pool even where XLA might share the members
+# among devices.
 POOL = 0
 
 # A CPU calls a library for these, or the host. Lanes share the cost of each call, and before JAX

@@ -251,7 +251,7 @@ class CurveFit(_Fit):
         return self.x, self.pcov
 
     def _is_numb(self) -> bool:
-        return bool(np.all(self.undetermined)) and not np.any(np.isfinite(self.stderr))
+        return bool(np.all(self.undetermined)) and not np.any(np.isfinite(np.asarray(self.stderr)))
 
     def _lines(self) -> list[str]:
         x, stderr, undetermined = map(np.asarray, (self.x, self.stderr, self.undetermined))

@@ -6,7 +6,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxcg.tables import Column
+from jaxcg.applications.tables import Column
 
 __all__: list[str] = []
 

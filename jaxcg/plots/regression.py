@@ -64,7 +64,7 @@ def draw_fit(
     grid = np.linspace(x.min(), x.max(), CURVE_POINTS)
     curve = predict(grid)
     top.plot(grid, curve, color="black", linewidth=1.5, label="fit", zorder=3)
-    if band and np.isfinite(edges := band(grid)).any():
+    if band and np.isfinite(edges := np.asarray(band(grid))).any():
         shade = {"color": COLOURS[2], "alpha": 0.35, "linewidth": 0, "zorder": 2.5}
         top.fill_between(grid, *edges, label=f"{LEVEL:.0%} confidence band", **shade)
         bottom.fill_between(grid, *(edge - curve for edge in edges), **shade)

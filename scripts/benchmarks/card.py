@@ -1,6 +1,6 @@
 """Tests and timings on a GPU, and the same work on its machine's CPU. `scripts/gpu.sh` runs this.
 
-Each part is a process of its own with a share of the time, so one that fails or hangs costs no other.
+Each part is a process of its own with a share of the time, so its failure costs no other.
 """
 
 import json

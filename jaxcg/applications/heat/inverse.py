@@ -79,8 +79,8 @@ def estimate(
             f"readings must have shape {READINGS_SHAPE}, for the times, X and Y of the "
             f"sensors, not {readings.shape}."
         )
-    if not isinstance(readings, jax.core.Tracer) and not np.isfinite(readings).all():
-        index = np.argwhere(~np.isfinite(readings))[0].tolist()
+    if not isinstance(readings, jax.core.Tracer) and not np.isfinite(np.asarray(readings)).all():
+        index = np.argwhere(~np.isfinite(np.asarray(readings)))[0].tolist()
         raise ValueError(f"readings{index} is not finite. Fill it in from its neighbours.")
     if not isinstance(noise, jax.core.Tracer) and not 0 < noise < np.inf:
         raise ValueError(f"noise must be positive, not {noise}: it tells the solve when to stop.")

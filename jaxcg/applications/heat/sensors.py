@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 
-from jaxcg.tables import Format, Table
+from jaxcg.applications.tables import Format, Table
 
 SIZE = (4.0, 2.0, 1.0)
 DURATION = 0.125

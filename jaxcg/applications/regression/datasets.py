@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcg.tables import Table
+from jaxcg.applications.tables import Table
 
 
 class Dataset(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcg.tables import Format, Table
+from jaxcg.applications.tables import Format, Table
 
 # The paper's task. The centre is where its start pose puts the tip.
 TIME_STEP = 0.05

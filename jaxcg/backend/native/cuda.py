@@ -85,7 +85,7 @@ def _launch(frame: int) -> int | None:
 def handler(frame: int) -> int | None:
     """What XLA calls. It only queues the kernel, so the host waits for nothing."""
     if extension := _word(frame, _EXTENSION):  # XLA asks for the version of its interface, 0.1
-        (ctypes.c_uint32 * 3).from_address(_word(extension, _METADATA) + 24)[:] = 0, 1, 0
+        (ctypes.c_uint32 * 3).from_address(_word(extension, _METADATA) + 24)[:] = [0, 1, 0]
         return None
     try:
         return _launch(frame)

@@ -106,9 +106,10 @@ class Emitter:
             self.evaluator.nest(nest, writes)
 
     def _fill(self, step: Step, live: set[Buffer]) -> None:
-        looped = {n.args[0] for nest in step.nests for n in nest.nodes if n.op == "load"}
+        loads = (n.args[0] for nest in step.nests for n in nest.nodes if n.op == "load")
+        live = live.union(buffer for buffer in loads if isinstance(buffer, Buffer))
         for buffer in step.made:
-            self._place(buffer, buffer.base, live | looped if buffer.base else live)  # type: ignore[operator]
+            self._place(buffer, buffer.base, live)
             if buffer.base:
                 self._copy(self.storages[buffer], self.storages[buffer.base])
         self._nests(step, self.storages)
@@ -175,7 +176,9 @@ class Emitter:
             some = self.code.apply("and", some, self._pays(self.mask, repeat.entered))
         with self.code.when(some, then=repeat.top):
             if repeat.entered and self.mask:
-                for pointer, more in zip(self.done, (self._count(self.mask), 1), strict=True):
+                for pointer, more in zip(
+                    self.done, (self._count(self.mask), constant(1)), strict=True
+                ):
                     self.code.store(pointer, self.code.apply("add", self.code.load(pointer), more))
             self.block(step.blocks[0], live.difference(body.results))
         self.mask = outer

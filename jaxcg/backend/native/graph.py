@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 BOOL, INT = np.dtype(bool), np.dtype(np.int32)
-# A node of no more than this weight is computed again in each loop, since to store it costs as much.
+# A node of up to this weight is computed again in each loop, since to store it costs as much.
 LIGHT = 3
 # LLVM would take seconds for more.
 MAX_NODES = 120_000
@@ -183,7 +183,8 @@ class Affine(NamedTuple):
     def __mul__(self, factor: int) -> Affine:  # type: ignore[override]
         return Affine(self.offset * factor, tuple((a, k * factor) for a, k in self.terms))
 
-    __radd__ = __add__
+    def __radd__(self, other: int) -> Affine:
+        return self + other
 
 
 Place = int | Affine
@@ -299,9 +300,9 @@ class Graph:
     def apply(self, op: str, *args: Node, detail: Any = None) -> Node:
         """An operation of `instructions.py`, simplified where that changes no value."""
         first, last = args[0], args[-1]
-        if first.value is not None or last.value is not None:
-            if (simple := self._simplified(op, args)) is not None:
-                return simple
+        has_constant = first.value is not None or last.value is not None
+        if has_constant and (simple := self._simplified(op, args)):
+            return simple
         return self.node(op, BOOL if op in _COMPARISONS else first.dtype, args, detail)
 
     def _simplified(self, op: str, args: tuple[Node, ...]) -> Node | None:

@@ -43,15 +43,15 @@ class Storage:
 
 
 class Address(NamedTuple):
-    """An `offset` and perhaps an `index`, in entries. With `run`, so many entries from there on."""
+    """An `offset` and perhaps a computed `shift`, in entries, and the `run` that starts there."""
 
     offset: int
-    index: Value | None = None
+    shift: Value | None = None
     run: int = 1
 
 
 class Memory:
-    """Buffers of up to `most_on_stack` entries become registers if they can. Others share `%room`."""
+    """Buffers of up to `most_on_stack` entries are on the stack. Others share the workspace."""
 
     def __init__(self, code: Code, lanes: int, most_on_stack: float) -> None:
         self.code, self.lanes, self.most_on_stack = code, lanes, most_on_stack
@@ -136,7 +136,7 @@ class Memory:
     def _locate(
         self, storage: Storage, address: Address, guard: Value | None
     ) -> tuple[int, str, Value | None]:
-        """The width of an access, its pointer or its typed vector of them, and any mask it needs."""
+        """The width of an access, its pointer or a typed vector of them, and any mask it needs."""
         code, (offset, index, run) = self.code, address
         if run > 1:
             return run, self.pointer(storage, address), guard and code.splat(guard, run)

@@ -103,7 +103,7 @@ class Evaluator:
 
     def _guard(self, guard: Node, address: Address) -> Value | None:
         given = None if guard.value else self.values[guard]
-        is_wide = address.run > 1 or any(a and a.width > 1 for a in (address.index, given))
+        is_wide = address.run > 1 or any(a and a.width > 1 for a in (address.shift, given))
         if self._tail is None or not is_wide:
             return given
         return self._tail if given is None else self.code.apply("and", given, self._tail)

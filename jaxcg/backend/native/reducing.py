@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend import core
 
 from jaxcg.backend.native.arrays import FUSES, Array, Arrays, Index
 from jaxcg.backend.native.elementwise import convert, named
@@ -33,19 +32,16 @@ def _general(arrays: Arrays, equation: Any, *given: Array) -> list[Array]:
     """`lax.reduce`, if it joins each of its operands apart from the others."""
     body, count = equation.params["jaxpr"], len(given) // 2
     body = getattr(body, "jaxpr", body)
-    makers = {inner.outvars[0]: inner for inner in body.eqns}
+    makers = {id(inner.outvars[0]): inner for inner in body.eqns}
 
     def one(k: int) -> Array:
-        inner = makers.get(body.outvars[k]) if isinstance(body.outvars[k], core.Var) else None
-        join = inner and inner.primitive.name
-        if join not in _JOINS.values() or {*map(id, inner.invars)} != {
-            *map(id, body.invars[k::count])
-        }:  # type: ignore[union-attr]
+        inner = makers.get(id(body.outvars[k]))
+        join = inner.primitive.name if inner else ""
+        joins_its_own = inner and {*map(id, inner.invars)} == {*map(id, body.invars[k::count])}
+        if not (joins_its_own and join in _JOINS.values()):
             raise UnsupportedError("a reduction by a function")
-        a, first = (
-            reduced(arrays, given[k], equation.params["dimensions"], join),
-            given[count + k][()],
-        )
+        a = reduced(arrays, given[k], equation.params["dimensions"], join)
+        first = given[count + k][()]
         return arrays.compute(a.shape, a.dtype, lambda i: a[i].apply(named(join, a.dtype), first))
 
     return list(map(one, range(count)))

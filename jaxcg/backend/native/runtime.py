@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxcg.backend import cache
 from jaxcg.backend.native import library, llvm
@@ -307,9 +306,7 @@ class Kernel:
         if failures:
             raise failures[0]
 
-    def call(
-        self, operands: Sequence[Array], kinds: Sequence[Any], count: int, threads: int
-    ) -> Any:
+    def call(self, operands: Sequence[Any], kinds: Sequence[Any], count: int, threads: int) -> Any:
         """The outputs, of these `kinds`, inside a program for XLA. That must keep this alive."""
         order = np.array([self.key % 2**32, self.key >> 32, count, threads], np.uint32)
         return jax.ffi.ffi_call(TARGET, kinds)(order, *operands)

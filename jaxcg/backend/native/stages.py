@@ -1,8 +1,8 @@
 """A loop in stages, from which a lane can leave for another member while the rest are midway.
 
-A kernel with several lanes runs its program once a *turn*. The first such loop in it keeps its carry
-from turn to turn, and starts afresh only in lanes that have a new member. What comes before it is
-computed again each turn, and what comes after it only for the lanes that have ended.
+A kernel with several lanes runs its program once a *turn*. The first such loop in it keeps its
+carry from turn to turn, and starts afresh only in lanes that have a new member. What comes before
+it is computed again each turn, and what comes after it only for the lanes that have ended.
 """
 
 import functools

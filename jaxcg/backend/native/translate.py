@@ -244,8 +244,8 @@ class Translator:
         return control.loop(arrays, start, lambda c: c[0][()] < length, step, counts=True)[1:]
 
 
-def _counts(body: core.Jaxpr, carried: Any, place: int) -> bool:
-    """Whether this variable of a scan is an integer that grows by one, as that of `fori_loop` does."""
+def _counts(body: Any, carried: Any, place: int) -> bool:
+    """Whether this variable of a scan is an integer that grows by one, as in `fori_loop`."""
     maker = next((e for e in body.eqns if any(v is body.outvars[place] for v in e.outvars)), None)
     if maker is None or maker.primitive.name != "add" or carried.aval.shape:
         return False

@@ -93,7 +93,7 @@ def _plain(fitting: Fitting, starts: Any, given: np.ndarray, first: CurveFit) ->
 def _is_better(new: CurveFit, old: CurveFit) -> Any:
     """A tie goes to a success, and then to the old fit."""
     margin = np.where(old.success, -TIE, np.where(new.success, TIE, 0))
-    return np.isfinite(new.cost) & ~(new.cost > (1 + margin) * old.cost)
+    return np.isfinite(np.asarray(new.cost)) & ~(new.cost > (1 + margin) * old.cost)
 
 
 def _case(data: Data, f_scale: Any, lower: Any, upper: Any, xp: Any) -> Case:

@@ -112,7 +112,7 @@ class Fingerprint:
         """Whether these saved minima are this objective's, where `stored` leaves that open."""
         if self._is_traced_like(stored) or not isinstance(results, Result):
             return True
-        rows = rows[np.isfinite(results.fun[rows]) & np.asarray(results.success)[rows]]
+        rows = rows[np.isfinite(np.asarray(results.fun)[rows]) & np.asarray(results.success)[rows]]
         then, eps = results.fun[rows].astype(float), self._prober.eps
         now = self._prober.values(jax.tree.map(lambda a: a[rows], results.x), rows)
         # A value near zero carries the rounding of the terms that cancel in it.

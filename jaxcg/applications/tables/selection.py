@@ -7,8 +7,8 @@ import itertools
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from jaxcg.tables.cells import Cells, TableError, fold, quote, shell_word
-from jaxcg.tables.layout import Layout, Row, find_column, is_value
+from jaxcg.applications.tables.cells import Cells, TableError, fold, quote, shell_word
+from jaxcg.applications.tables.layout import Layout, Row, find_column, is_value
 
 # How R, pandas, databases, spreadsheets and statistical offices write a missing value. A dash is
 # not among them, since in accounts it means zero.

@@ -2,11 +2,11 @@
 
 import re
 
-from jaxcg.tables.cells import plain
-from jaxcg.tables.dates import month_number
-from jaxcg.tables.layout import Layout, is_value
-from jaxcg.tables.numbers import NON_FINITE
-from jaxcg.tables.selection import MISSING
+from jaxcg.applications.tables.cells import plain
+from jaxcg.applications.tables.dates import month_number
+from jaxcg.applications.tables.layout import Layout, is_value
+from jaxcg.applications.tables.numbers import NON_FINITE
+from jaxcg.applications.tables.selection import MISSING
 
 LONGEST = 30  # characters; more is a remark
 BRACKETED = re.compile(r"\[([^][]*)\]|\(([^()]*)\)")

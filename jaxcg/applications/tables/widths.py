@@ -1,7 +1,7 @@
 """Rows that are longer or shorter than the header."""
 
-from jaxcg.tables.cells import TableError, quote
-from jaxcg.tables.layout import Layout, Row, is_value
+from jaxcg.applications.tables.cells import TableError, quote
+from jaxcg.applications.tables.layout import Layout, Row, is_value
 
 
 class Widths:

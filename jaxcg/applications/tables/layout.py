@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from jaxcg.tables.cells import TableError, fold, plain, quote
-from jaxcg.tables.dates import is_date
-from jaxcg.tables.numbers import is_number
+from jaxcg.applications.tables.cells import TableError, fold, plain, quote
+from jaxcg.applications.tables.dates import is_date
+from jaxcg.applications.tables.numbers import is_number
 
 # A tie goes to the earlier one: commas and spaces also occur inside numbers.
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}

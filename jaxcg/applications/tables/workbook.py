@@ -10,10 +10,10 @@ import zipfile
 from collections.abc import Sequence
 from typing import Any
 
-from jaxcg.tables import decoding
-from jaxcg.tables.cells import TableError, fold, quote
-from jaxcg.tables.layout import SAMPLE_ROWS, is_value
-from jaxcg.tables.numbers import TWO_WAY
+from jaxcg.applications.tables import decoding
+from jaxcg.applications.tables.cells import TableError, fold, quote
+from jaxcg.applications.tables.layout import SAMPLE_ROWS, is_value
+from jaxcg.applications.tables.numbers import TWO_WAY
 
 SIGNATURE = b"PK\x03\x04"
 DELIMITER = "\t"  # unlike a comma, it implies no decimal mark for numbers that are stored as text

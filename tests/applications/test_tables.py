@@ -13,8 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcg.applications.tables import Format, Table, TableError
-from jaxcg.tables import decoding
+from jaxcg.applications.tables import Format, Table, TableError, decoding
 
 CLEAN = "x,place,y\n1,Zürich,2010\n2,Bern,-1852.5\n3,Genève,1258863\n"
 VALUES = [[1, 2, 3], [2010, -1852.5, 1258863]]

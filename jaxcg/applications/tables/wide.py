@@ -3,8 +3,8 @@
 import itertools
 import re
 
-from jaxcg.tables.dates import YEAR, is_date, month_number
-from jaxcg.tables.layout import Layout, Row, is_value
+from jaxcg.applications.tables.dates import YEAR, is_date, month_number
+from jaxcg.applications.tables.layout import Layout, Row, is_value
 
 FEWEST_DATES = 3  # two may be the start and the end of something
 

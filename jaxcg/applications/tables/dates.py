@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from dateutil import parser
 
-from jaxcg.tables.cells import Cells, TableError, quote
+from jaxcg.applications.tables.cells import Cells, TableError, quote
 
 NO_DATES = "none"  # the date format that says a column holds plain numbers
 SECONDS_A_DAY = 86_400
@@ -122,7 +122,7 @@ def read_serials(cells: Cells, serials: np.ndarray, epoch: datetime, first: int)
     """Return the dates of a column whose numbers, `serials`, count days from `epoch`."""
     last = (datetime.max - epoch).days
     for index in np.flatnonzero((serials < first) | (serials > last))[:1]:
-        raise cells.unreadable(index, f"is no serial date: those run from {first} to {last:,}")
+        raise cells.unreadable(int(index), f"is no serial date: those run from {first} to {last:,}")
     origin = date_text(serials.min(), "days", epoch.isoformat())
     return Dates(serials - serials.min(), "days", origin)
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcg.tables import decoding, selection, units, wide, workbook
-from jaxcg.tables.cells import Cells, TableError, quote
-from jaxcg.tables.dates import (
+from jaxcg.applications.tables import decoding, selection, units, wide, workbook
+from jaxcg.applications.tables.cells import Cells, TableError, quote
+from jaxcg.applications.tables.dates import (
     SERIAL_EPOCHS,
     date_text,
     is_date,
@@ -22,7 +22,7 @@ from jaxcg.tables.dates import (
     read_dates,
     read_serials,
 )
-from jaxcg.tables.layout import (
+from jaxcg.applications.tables.layout import (
     DELIMITERS,
     Layout,
     Row,
@@ -33,8 +33,8 @@ from jaxcg.tables.layout import (
     matches,
     split_rows,
 )
-from jaxcg.tables.numbers import MARK_NAMES, is_number, proven_mark, read_numbers
-from jaxcg.tables.widths import Widths
+from jaxcg.applications.tables.numbers import MARK_NAMES, is_number, proven_mark, read_numbers
+from jaxcg.applications.tables.widths import Widths
 
 ROWS_EXAMINED = 20_000  # to find the columns that tell series apart
 

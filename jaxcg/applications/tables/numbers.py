@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxcg.tables.cells import Cells, quote
+from jaxcg.applications.tables.cells import Cells, quote
 
 MARK_NAMES = {".": "point", ",": "comma"}
 TYPOGRAPHY = str.maketrans(
@@ -84,7 +84,7 @@ def read_numbers(
         complaint = _complaint(_tidy(cells.texts[bad[0]]), mark, reason)
         if bad.size > 1:
             complaint += (
-                f" (the first of {bad.size:,} such cells; row {cells.rows[bad[1]]} is next)"
+                f" (the first of {bad.size:,} such cells; row {cells.rows[int(bad[1])]} is next)"
             )
         raise cells.unreadable(int(bad[0]), complaint)
     return values

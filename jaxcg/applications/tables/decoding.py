@@ -6,7 +6,7 @@ from pathlib import Path
 
 import charset_normalizer
 
-from jaxcg.tables.cells import TableError
+from jaxcg.applications.tables.cells import TableError
 
 MAX_ROWS = 10_000_000  # two columns of this length take about 2 GB while they are read
 MAX_BYTES = 2**30  # the file is held in memory; this is 100 bytes a row at MAX_ROWS
