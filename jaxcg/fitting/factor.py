@@ -7,15 +7,18 @@ square the condition number.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxcg import tree
+from jaxcg.backend.native import runtime
 
 # Up to this many columns, a call to LAPACK costs more than the arithmetic.
 IN_LINE = 12
-# Up to this many, a factorisation can be written out, column by column.
+# Up to this many, a factorisation can be written out, column by column. XLA makes slow code of
+# more, but in a native kernel twice as many still halve the time.
 UNROLLED = 8
 # Up to this many, a small triangle is left to a loop. A program that calls LAPACK is slow to load.
 LOOPED = 16
@@ -131,7 +134,8 @@ class Factors(NamedTuple):
 
 def factorise(columns: Array, b: Array, least: Array, *, unroll: bool) -> Factors:
     """`orthogonalise` for columns of any size. Unrolled, it is faster but slow to compile."""
-    if unroll and len(columns) <= UNROLLED:
+    is_native = runtime.is_on() and jax.default_backend() == "cpu"
+    if unroll and len(columns) <= UNROLLED * (1 + is_native):
         return _unrolled(columns, b, least)
     columns = jnp.concatenate([columns, b[None]])
     norms = norm(columns)

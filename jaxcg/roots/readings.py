@@ -50,10 +50,7 @@ def _combine(u: Array, columns: Array) -> Array:
 
 
 def _eliminate(rows: Array) -> Array:
-    """Gauss-Jordan elimination of ``[A b]``, with 0 for a variable that has no pivot.
-
-    It is made of plain array operations, so that a whole solve can be one kernel.
-    """
+    """Gauss-Jordan elimination of ``[A b]``, with 0 for a variable that has no pivot."""
     n = len(rows)
     places = jnp.arange(n, dtype=jnp.int32)
 
