@@ -12,7 +12,7 @@ from jaxcg.core.space import as_start
 from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method
 from jaxcg.directions.products import Rule
-from jaxcg.inputs import call, scipy_style, untraced
+from jaxcg.inputs import call, fidelity, scipy_style, untraced
 from jaxcg.inputs.bounds import check_bounds
 from jaxcg.inputs.options import Options, check, check_limits
 from jaxcg.inputs.scipy_style import InPython
@@ -159,6 +159,7 @@ def _solve(
         checked = call.limits(*thresholds.values())
         return checked if bounds is None else checked._replace(bounds=check_bounds(bounds, x0))
 
+    fun = fun if steps else fidelity.as_written(fun, x0, args, bounds, jit)
     callback = options.callback
     if is_plain and callable(callback) and (theirs or scipy_style.is_for_scipy(callback)):
         options = options._replace(callback=InPython(callback))

@@ -10,8 +10,10 @@ from jax.interpreters import partial_eval
 Apply = Callable[[Any, list[Any]], Sequence[Any]]  # from an equation and its operands
 
 
-def evaluate(closed: core.ClosedJaxpr, inputs: Sequence[Any], apply: Apply) -> list[Any]:
-    """The outputs of a trace. The equations of a jitted function count as its own."""
+def evaluate(
+    closed: core.ClosedJaxpr, inputs: Sequence[Any], apply: Apply, enters: bool = True
+) -> list[Any]:
+    """The outputs of a trace. If it `enters`, a jitted function's equations count as its own."""
     jaxpr = closed.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
 
@@ -20,7 +22,7 @@ def evaluate(closed: core.ClosedJaxpr, inputs: Sequence[Any], apply: Apply) -> l
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
-        if is_plain_call(equation):
+        if enters and is_plain_call(equation):
             outputs: Sequence[Any] = evaluate(equation.params["jaxpr"], operands, apply)
         else:
             outputs = apply(equation, operands)

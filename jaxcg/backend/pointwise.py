@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from jaxcg.backend import interpreter, signature
+from jaxcg.backend import cost, interpreter, signature
 
 _ELEMENTWISE = frozenset(
     """
@@ -43,8 +43,7 @@ def key(closed: core.ClosedJaxpr, points: int) -> Hashable | None:
 
     parts: list[Any] = [(_resized(v.aval.shape, points, -1), v.aval.dtype) for v in jaxpr.invars]
     for equation in jaxpr.eqns:
-        atoms = (*equation.invars, *equation.outvars)
-        if not any(points in atom.aval.shape for atom in atoms):
+        if not _has_points(equation, points):
             keys.add(equation, ())
         elif (body := _body(equation)) is not None:
             if (inner := key(body, points)) is None or not _has_plain_rule(equation):
@@ -66,11 +65,11 @@ def lengthened(closed: core.ClosedJaxpr, points: int, length: int) -> Callable[.
     """A pointwise trace as a function of arrays with `length` points. It has no derivatives."""
 
     def apply(equation: Any, operands: list[Any]) -> list[Any]:
-        if (body := _body(equation)) is not None:
-            return interpreter.evaluate(body, operands, apply)
+        if (body := _body(equation)) is not None and _has_points(equation, points):
+            return interpreter.evaluate(body, operands, apply, enters=False)
         return interpreter.bind(equation, operands, **_lengths(equation, points, length))
 
-    return lambda *arrays: interpreter.evaluate(closed, arrays, apply)
+    return lambda *arrays: interpreter.evaluate(closed, arrays, apply, enters=False)
 
 
 def pad(array: Any, points: int, length: int) -> Any:
@@ -79,6 +78,16 @@ def pad(array: Any, points: int, length: int) -> Any:
         if size == points:
             array = np.asarray(array).take(np.arange(length), axis, mode="clip")
     return array
+
+
+def counts_points(closed: core.ClosedJaxpr, points: int) -> bool:
+    """Whether a trace numbers its points, so that more may be added but none left out."""
+    found = (e for e, _ in cost.equations(closed.jaxpr) if e.primitive.name == "iota")
+    return any(e.params["shape"][e.params["dimension"]] == points for e in found)
+
+
+def _has_points(equation: Any, points: int) -> bool:
+    return any(points in atom.aval.shape for atom in (*equation.invars, *equation.outvars))
 
 
 def _body(equation: Any) -> Any:

@@ -57,6 +57,11 @@ def name(index: int) -> str:
 
 def _convert(one: Any, name: str) -> Constraint:
     if isinstance(one, Constraint):
+        if one.lower is Constraint.lower and one.upper is Constraint.upper:
+            raise ValueError(
+                f"{name} has no limit. For g(x) <= 0 write jaxcg.Constraint(g, upper=0), and for "
+                "g(x) = 0 jaxcg.Constraint(g, 0, 0)."
+            )
         return one
     if isinstance(one, Mapping):
         return _from_dict(one, name)

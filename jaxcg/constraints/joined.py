@@ -73,8 +73,9 @@ def capture(
 ) -> tuple[call.Call, Captured]:
     """The constraints, and `now` with their data. That was captured alike, with ``always=True``."""
     theirs = call.capture(function(constraints), Options(), x0, args, axes, **how)
-    given = len(theirs.args) - theirs.closed
-    reads = tuple(k if k < given else k + now.closed for k in theirs.fun.reads)
+    # Both read the same arrays of args, unless each has read them as they were given.
+    given = 0 if how.get("as_given") else len(theirs.args) - theirs.closed
+    reads = tuple(k if k < given else k - given + len(now.args) for k in theirs.fun.reads)
     both = now._replace(
         args=now.args + theirs.args[given:],
         axes=now.axes + theirs.axes[given:],

@@ -1,5 +1,6 @@
 """One solve with constraints, whole or stepwise."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxcg.constraints.traced import solve_whole
 from jaxcg.core.result import Result
 from jaxcg.core.space import Space, on_host
 from jaxcg.core.stopping import Limits
-from jaxcg.inputs import call, scipy_style
+from jaxcg.inputs import call, fidelity, scipy_style
 from jaxcg.inputs.capture import UntraceableError
 from jaxcg.inputs.options import Options, check
 from jaxcg.minimising import traced
@@ -27,6 +28,10 @@ def solve(
 ) -> Result:
     """`minimize` with constraints in any form, for a checked start and limits."""
     constraints, checked = forms.gather(constraints), check(options)
+    constraints = [
+        dataclasses.replace(one, fun=fidelity.as_written(one.fun, x0, args, limits.bounds, jit))
+        for one in constraints
+    ]
     is_plain = not jit and xla.is_outermost()
     # A plain call runs its callback as it is, which suits one written for JAX and any other.
     callback = checked.callback if is_plain and not checked.precondition else None
@@ -34,8 +39,8 @@ def solve(
         checked = checked._replace(callback=scipy_style.in_python(callback))
         options = options._replace(callback=None)
     try:
-        now = call.capture(fun, options, x0, args, always=True, optional=is_plain)
-        now, captured = joined.capture(now, constraints, x0, args, optional=is_plain)
+        now = call.capture(fun, options, x0, args, always=True, optional=is_plain, as_given=True)
+        now, captured = joined.capture(now, constraints, x0, args, optional=is_plain, as_given=True)
     except UntraceableError:
         now = None
     if now is None:

@@ -1,6 +1,7 @@
 """`curve_fit`: a model's parameters from data, with their uncertainties."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from jaxcg.fitting import data, joint, keywords, losses, parameters, single, sol
 from jaxcg.fitting.results import CurveFit
 from jaxcg.fitting.search import start
 from jaxcg.fitting.task import Fitting
+from jaxcg.inputs import fidelity
 
 
 @xla.allows_transfers
@@ -80,12 +82,17 @@ def curve_fit(
     named = parameters.read(model, p0, fixed, shared)
     is_robust = losses.check(loss, "poisson") not in ("linear", "poisson")
     problem = single.Problem(
-        model, keywords.check_jac(jac), data.Data(xdata, ydata, sigma, None), named.names,
+        fidelity.frozen(model), keywords.check_jac(jac), data.Data(xdata, ydata, sigma, None), named.names,
         bool(absolute_sigma) or loss == "poisson", solve.as_bounds(bounds), loss,
         losses.check_scale(f_scale) if is_robust else None, maxiter, given, bool(progress), jit,
     )  # fmt: skip
     sweep = {"lanes": lanes, "mesh": mesh, "checkpoint": checkpoint}
     fitting = task.prepare(problem, named.start, sweep, nan_policy, check_finite)
+    if fitting.axes.y is None and isinstance(p0, Mapping) and named.start.ndim > 1:
+        raise ValueError(
+            "p0 gives a parameter several values, but ydata is one fit. Each parameter is one "
+            "number: fit a vector with least_squares. For many starts, pass p0 with a row for each."
+        )
     fit = _fit(fitting, named)
     if given.verbose:
         print(fit)
@@ -107,6 +114,7 @@ def _fit(fitting: Fitting, named: parameters.Parameters) -> CurveFit:
         solve.refuse_batch_options(fitting.sweep, "Pass ydata with a row for each fit")
     bounds = parameters.with_fixed(fitting.problem.bounds, named._replace(start=starts))
     fitting = fitting.changed(bounds=bounds)
+    _check_count(fitting, named)
     if named.shared:
         fit = joint.fit(fitting, starts, named.given, named.flags(named.shared))
     elif named.given.all():
@@ -117,6 +125,16 @@ def _fit(fitting: Fitting, named: parameters.Parameters) -> CurveFit:
         fit, fixed=named.fixed, shared=named.shared, loss=fitting.problem.loss
     )
     return fit._with_source(fitting.detached())
+
+
+def _check_count(fitting: Fitting, named: parameters.Parameters) -> None:
+    """Refuse more parameters than points. Bounds or other rows may pin some down."""
+    points = math.prod(fitting.problem.data.y.shape[fitting.axes.y is not None :])
+    if fitting.problem.bounds is None and not named.shared and points < len(named.names):
+        raise ValueError(
+            f"The model has {len(named.names)} parameters, but a fit has only {points} points. "
+            "Fix some with fixed=, or use least_squares for any one of the many exact fits."
+        )
 
 
 def _full_output(problem: single.Problem, fit: CurveFit) -> Any:

@@ -161,7 +161,8 @@ def _axes(shape_at: Callable[[Any], tuple[int, ...]], x: Any, y: Any) -> tuple[A
         return 0, 0
     if shape in (y.shape[1:], ()):
         return None, 0
-    if may_be_own and shape_at(x[0]) == y.shape[1:]:
+    is_column = y.ndim == 2 and y.shape[1] == 1 and shape == y.shape
+    if may_be_own and not is_column and shape_at(x[0]) == y.shape[1:]:
         return 0, 0
     if shape == y.shape:
         return None, None

@@ -16,13 +16,18 @@ ROWS, PREDICTORS = 64, 8
 ADVICE = "Turn on float64 (jax_enable_x64), or subtract an offset and choose other units."
 
 
-def warn_of(result: Any, **data: Any) -> None:
-    """Warn if JAX rounded away the differences within an array of `data`, unless the fit failed."""
+def warn_of(result: Any, read: list[Any] | None = None, /, **data: Any) -> None:
+    """Warn if JAX rounded away the differences within an array of `data`, unless the fit failed.
+
+    If all the arrays that JAX `read` are known, an array that is not among them does not count.
+    """
     if jax.enable_x64.value:
         return
     for (name, *path), leaf in jax.tree.leaves_with_path(data):
         is_wide = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 and leaf.size > 1
         if is_wide and (error := _coarse_error(leaf)):
+            if read is not None and not any(_is_rounded(a, leaf) for a in read):
+                continue
             if printing.is_readable(result.status) and not np.any(result.success):
                 return
             warnings.warn(
@@ -43,6 +48,15 @@ def caller() -> int:
     ):
         level += 1
     return level
+
+
+def _is_rounded(array: Any, wide: np.ndarray) -> bool:
+    """Whether `array` has entries of `wide`, as a whole copy or a slice of it has."""
+    if not isinstance(array, np.ndarray) or array.size < 2:
+        return False
+    with np.errstate(over="ignore"):
+        first = array.ravel()[:ROWS].astype(np.float32)
+        return bool(np.isin(first, wide.astype(np.float32)).all())
 
 
 def _coarse_error(array: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """`least_squares`: one problem, or many."""
 
 import functools
+import numbers
 import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from jaxcg.fitting.residuals import as_arrays
 from jaxcg.fitting.results import LeastSquaresResult
 from jaxcg.fitting.sources import Program
 from jaxcg.fitting.whole import check_solver, is_direct
-from jaxcg.inputs import call, untraced
+from jaxcg.inputs import call, fidelity, untraced
 from jaxcg.inputs.bounds import Bounds, check_bounds
 from jaxcg.inputs.options import Options, check_limits
 from jaxcg.sweep import engine
@@ -106,11 +107,12 @@ def least_squares(
             _solve_whole, problem.softened, Options(), as_start(x0), args, thresholds,
             *problem.settings, bounds=problem.bounds, progress=progress, **sweep,
         )  # fmt: skip
+        rounding.warn_of(result, args=args)
     else:
         refuse_batch_options(sweep, "Pass multistart=True, with a leading axis of starts in x0")
-        result = _one(problem, as_start(x0), args, bool(progress), jit)
-    if isinstance(result.status, jax.Array):
-        rounding.warn_of(result, args=args)
+        x0 = as_start(x0)
+        residuals = fidelity.as_written(residuals, x0, args, problem.bounds, jit)
+        result = _one(problem._replace(residuals=residuals), x0, args, bool(progress), jit)
     if given.verbose:
         print(result)
     return result
@@ -171,14 +173,20 @@ def _one(
     result: LeastSquaresResult = call.run(
         _solve_whole, now, x0, limits, None, *problem.settings, jit=jit, in_steps=in_steps
     )
-    raw = now if problem.loss == "linear" else call.capture(problem.raw, Options(), x0, args)
-    return result._with_source(functools.partial(_look, raw, result.x))
+    rounding.warn_of(result, jax.tree.leaves(now.args), args=args)
+    raw = (
+        now
+        if problem.loss == "linear"
+        else call.capture(problem.raw, Options(), x0, args, as_given=True)
+    )
+    return result._with_source(functools.partial(_look, raw, result.x, jax.enable_x64.value))
 
 
-def _look(now: call.Call, x: Any, name: str) -> Any:
-    space = Space.flat(x)
-    program, operands = Program.of(now, space), (space.pack(x), *jax.tree.leaves(now.args))
-    return program.values(*operands) if name == "fun" else program.reading(*operands)[:-1].T
+def _look(now: call.Call, x: Any, x64: bool, name: str) -> Any:
+    with jax.enable_x64(x64):
+        space = Space.flat(x)
+        program, operands = Program.of(now, space), (space.pack(x), *jax.tree.leaves(now.args))
+        return program.values(*operands) if name == "fun" else program.reading(*operands)[:-1].T
 
 
 def _in_python(problem: _Problem, x0: Any, args: Any, progress: bool) -> LeastSquaresResult:
@@ -221,7 +229,23 @@ def as_bounds(bounds: Any) -> Any:
             "bounds must be jaxcg.Bounds(lower, upper) or a pair (lower, upper), each a number or "
             "one for every variable. A list of (low, high) pairs is for minimize."
         )
+    if type(bounds) is list and all(
+        type(pair) is tuple and np.shape(pair) == (2,) for pair in bounds
+    ):
+        _refuse_ambiguous(np.array(bounds, object))
     return Bounds(*bounds)
+
+
+def _refuse_ambiguous(pairs: np.ndarray) -> None:
+    """Two pairs that `minimize` would read one way and SciPy's fitters another."""
+    if not all(isinstance(end, numbers.Real) for end in pairs.flat) or pairs[0, 1] == pairs[1, 0]:
+        return
+    if np.all(pairs[0] <= pairs[1]) and np.all(pairs[:, 0] <= pairs[:, 1]):
+        raise ValueError(
+            "bounds could be (lower, upper), or a (low, high) pair for each of two variables. Pass "
+            f"jaxcg.Bounds({pairs[0].tolist()}, {pairs[1].tolist()}) for the first, or "
+            f"jaxcg.Bounds({pairs[:, 0].tolist()}, {pairs[:, 1].tolist()}) for the second."
+        )
 
 
 def _soften(loss: str, returned: Any, f_scale: Any) -> Any:

@@ -14,7 +14,7 @@ from jaxcg.fitting import evaluation, losses, misfit, parameters, reshaping, rou
 from jaxcg.fitting.data import Data, as_floats, check_counts, check_finite, library_of
 from jaxcg.fitting.data import prepare as prepare_data
 from jaxcg.fitting.results import CurveFit
-from jaxcg.inputs import untraced
+from jaxcg.inputs import fidelity, untraced
 from jaxcg.inputs.bounds import Bounds
 from jaxcg.inputs.options import Options
 from jaxcg.sweep import engine
@@ -165,6 +165,11 @@ def prepare(
 ) -> Fitting:
     """From a `problem` that holds the data as the user gave it."""
     (x, y, sigma, _), model, n = problem.data, problem.model, p0.shape[-1]
+    if isinstance(x, dict):  # JAX sorts its keys
+        model = functools.partial(_in_order, model, tuple(x))
+        problem = problem._replace(
+            jac=problem.jac and functools.partial(_in_order, problem.jac, tuple(x))
+        )
     omit, lengths = nan_policy == "omit", reshaping.lengths_of(y)
     if lengths:
         x, y, sigma = reshaping.padded(x, y, sigma, lengths, omit)
@@ -186,6 +191,13 @@ def prepare(
         if sigma is not None or is_complex:
             raise ValueError("loss='poisson' takes real counts and no sigma: it knows their noise.")
         check_counts(data.y)
+    predict = functools.partial(misfit.predict, model)
+    if (
+        axes.y is None
+        and p0.ndim == 1
+        and not fidelity.is_faithful(predict, p0, (data.x,), problem.bounds, problem.jit)
+    ):
+        model = functools.partial(_concrete, model)
     if lengths:
         model, data = reshaping.unpadded(model, n, data, lengths)
     if is_complex:
@@ -193,6 +205,14 @@ def prepare(
         data = reshaping.split(data, y)
     sweep = {name: value for name, value in sweep.items() if value is not None}
     return Fitting(problem._replace(model=model, data=data), problem.model, axes, sweep, is_complex)
+
+
+def _in_order(model: Callable[..., Any], keys: tuple[Any, ...], x: Any, *params: Any) -> Any:
+    return model({key: x[key] for key in keys}, *params)
+
+
+def _concrete(model: Callable[..., Any], x: Any, *params: Any) -> Any:
+    return model(x, *np.asarray(params))
 
 
 def take(arrays: Any, index: Any) -> Any:

@@ -22,7 +22,7 @@ from jaxcg.hopping.hops import Hopper
 from jaxcg.hopping.region import Region
 from jaxcg.hopping.result import GlobalResult
 from jaxcg.hopping.search import Search, State
-from jaxcg.inputs import call, untraced
+from jaxcg.inputs import call, fidelity, untraced
 from jaxcg.inputs.bounds import Bounds, check_bounds
 from jaxcg.inputs.options import UNLIMITED, Options, check, check_limits
 from jaxcg.linesearch import LineSearch
@@ -110,6 +110,7 @@ def global_minimize(
     if is_compiled:
         now: Any = call.capture(fun, options, like, args, whole=bool(placement))
     else:
+        fun = fidelity.as_written(fun, like, args, bounds, jit)
         now = untraced.capture(fun, options, like, args)
     with contextlib.nullcontext() if now else jax.enable_x64(True):  # Python computes in float64
         like = on_host(like) if xp is np else as_inexact(like)

@@ -1,10 +1,14 @@
 """A user's `args`: which leaves are arrays for the compiled solve, and which stay in Python."""
 
 import dataclasses
-from typing import Any
+import itertools
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+T = TypeVar("T")
 
 _NUMERIC = "biufcV"  # the kinds of dtype that JAX takes; bfloat16 is of the last
 
@@ -32,7 +36,7 @@ def is_array(leaf: Any) -> bool:
 def wrap_args(args: Any) -> tuple[Any, ...]:
     """`args` as a tuple whose leaves are its arrays and floats. Wrapping it again does nothing."""
     args = as_tuple(args)
-    return args if all(map(is_array, args)) else jax.tree.map(_wrap, args)
+    return args if all(map(is_array, args)) else in_order(jax.tree.map(_wrap, args), args)
 
 
 def _wrap(leaf: Any) -> Any:
@@ -53,7 +57,32 @@ def unwrap_args(args: tuple[Any, ...], tables: bool = False) -> tuple[Any, ...]:
             return node
         return np.asarray(node.value) if tables and _is_table(node.value) else node.value
 
-    return jax.tree.map(unwrap, args, is_leaf=_is_fixed)
+    if not any(map(_is_fixed, jax.tree.leaves(args, _is_fixed))):
+        return args
+    return in_order(jax.tree.map(unwrap, args, is_leaf=_is_fixed), args)
+
+
+def in_order(copy: T, original: Any) -> T:
+    """A `copy` of a pytree, whose dicts get back the order of their keys. JAX sorts them."""
+    if type(copy) is not type(original) or not isinstance(copy, dict | list | tuple):
+        return copy
+    if isinstance(copy, dict):
+        for key, part in original.items():
+            copy[key] = in_order(copy.pop(key), part)
+    else:
+        for new, old in zip(copy, original, strict=True):
+            in_order(new, old)
+    return copy
+
+
+def with_own(args: tuple[Any, ...], tracers: Mapping[int, Any]) -> tuple[Any, ...]:
+    """The user's `args` as they gave them, but for some arrays, which `wrap_args` numbers."""
+    numbers = itertools.count()
+
+    def choose(leaf: Any) -> Any:
+        return leaf if _is_fixed(_wrap(leaf)) else tracers.get(next(numbers), leaf)
+
+    return unwrap_args(in_order(jax.tree.map(choose, args), args))
 
 
 def has_integers(args: tuple[Any, ...]) -> bool:

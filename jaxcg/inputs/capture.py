@@ -1,6 +1,5 @@
 """A user's functions as they are now: programs that compare by their operations, and their data."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -24,11 +23,17 @@ Axes = tuple[int | None, ...]
 
 FUNCTIONS = ("jac", "precondition", "callback")  # the options that may be functions
 PLAIN = frozenset([type(None), bool, int, float, str])
+_MISMATCHES = (TypeError, LookupError, AttributeError, ValueError)
+_UNREAD = np.float32(0)  # in place of an array that no function has taken as a tracer
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 class UntraceableError(Exception):
     """JAX cannot trace `fun` or `jac`, and the caller has said that it can do without."""
+
+
+class _Refusal(Exception):
+    """Its cause came from the user's function, and so is no fault in the tracing."""
 
 
 class Call(NamedTuple):
@@ -75,6 +80,7 @@ def capture(
     always: bool = False,
     whole: bool = False,
     optional: bool = False,
+    as_given: bool = False,
 ) -> Call:
     """Trace `fun`, which may return anything, and the functions among `options`.
 
@@ -86,6 +92,8 @@ def capture(
         always: Trace jitted functions too, to see their data. Otherwise JAX's rules hold for them.
         whole: Each device will run the functions on its own, with whole copies of the data.
         optional: Raise `UntraceableError` in place of any error in `fun` or `jac`.
+        as_given: Let the functions compute with NumPy's and pandas' objects in `args` as Python
+            would, in 64 bits. Only what they hand to JAX is then among the data.
     """
     args = arguments.as_tuple(args)
     jitted = None if always else _as_jitted(fun, options, args, axes)
@@ -93,14 +101,14 @@ def capture(
         return jitted
     if not (fun is None or callable(fun)):
         raise TypeError(f"fun must be a function, not {type(fun).__name__}. Pass f, not f(x).")
-    options, args = check(options), arguments.wrap_args(args)
+    options, own, args = check(options), args if as_given else None, arguments.wrap_args(args)
     x = jax.tree.map(functools.partial(_variable, batched=axes is not None), x0)
     if tree.size(x) == 0:
         Space.of(x)  # refuses it
 
     def trace(x: Any, mesh: Any) -> Call:
         with sharding.using(mesh):
-            return _capture_all(_Tracer(args, axes, whole, optional), fun, options, x)
+            return _capture_all(_Tracer(args, own, axes, whole, optional), fun, options, x)
 
     if whole:
         return trace(x, _NO_MESH)
@@ -209,7 +217,7 @@ class _Tracer:
     """Traces the functions of one call, and collects their data."""
 
     def __init__(
-        self, args: tuple[Any, ...], axes: Axes | None, whole: bool, optional: bool
+        self, args: tuple[Any, ...], own: Any, axes: Axes | None, whole: bool, optional: bool
     ) -> None:
         self._structure: Any
         self._optional = ("fun", "jac") if optional else ()
@@ -217,7 +225,11 @@ class _Tracer:
         self.axes = (None,) * len(self._given) if axes is None else axes
         self._has_integers = arguments.has_integers(args)
         pairs = list(zip(self._given, self.axes, strict=True))
-        self.data = [_frozen(leaf) if axis is None else leaf for leaf, axis in pairs]
+        self._args, self._own = args, own if any(map(_is_on_host, jax.tree.leaves(own))) else None
+        self.data = [
+            leaf if axis is not None else _UNREAD if self._own else _frozen(leaf)
+            for leaf, axis in pairs
+        ]
         self._types = [_member(leaf, axis, whole) for leaf, axis in pairs]
 
     def with_args(
@@ -225,29 +237,49 @@ class _Tracer:
     ) -> tuple[Captured, Any]:
         """``function(*first, *args)``, and the types of what it returns."""
 
-        def attempt(traced: Sequence[int], tables: bool) -> tuple[Captured, Any]:
+        def attempt(traced: Sequence[int], tables: bool, own: Any = None) -> tuple[Captured, Any]:
             def call(first: tuple[Any, ...], tracers: Sequence[Any]) -> Any:
-                if self._structure.num_nodes == 1:
-                    return function(*first)
                 supplied = dict(zip(traced, tracers, strict=True))
                 leaves = [supplied.get(index, leaf) for index, leaf in enumerate(self._given)]
-                return function(
-                    *first, *arguments.unwrap_args(self._structure.unflatten(leaves), tables)
+                args = arguments.in_order(self._structure.unflatten(leaves), self._args)
+                args = (
+                    arguments.with_own(own, supplied)
+                    if own
+                    else arguments.unwrap_args(args, tables)
                 )
+                try:
+                    return function(*first, *args)
+                except Exception as error:
+                    raise _Refusal from error
 
-            return self._trace(name, call, first, traced, differentiated)
+            found = self._trace(name, call, first, traced, differentiated)
+            for index in traced if self._own else ():
+                self.data[index] = _frozen(self._given[index])
+            return found
 
-        try:
-            if self._structure.num_nodes == 1:
-                return attempt((), tables=True)
-            # It may want an argument as Python has it: for a shape, an `if`, NumPy or a column.
-            with contextlib.suppress(TypeError, IndexError, AttributeError, ValueError):
-                return attempt(range(len(self._given)), tables=True)
-            return attempt([i for i, axis in enumerate(self.axes) if axis is not None], False)
-        except Exception as error:
-            if name in self._optional:
-                raise UntraceableError from error
-            raise
+        everything = range(len(self._given))
+        mapped = [k for k in everything if self.axes[k] is not None]
+        of_jax = [k for k in everything if isinstance(self._given[k], jax.Array)]
+        # It may want to index an argument by a tracer, or else to have it as Python does: for a
+        # shape, an `if`, NumPy or a column.
+        ways: list[Any] = [(of_jax, False, self._own)] * bool(self._own) + [(everything, True)]
+        *earlier, last = ways + [(mapped, False)] * (self._structure.num_nodes > 1)
+        for way in earlier:
+            try:
+                return attempt(*way)
+            except _Refusal as refusal:
+                if not isinstance(cause := refusal.__cause__, _MISMATCHES):
+                    break
+        else:
+            try:
+                return attempt(*last)
+            except _Refusal as refusal:
+                cause = refusal.__cause__
+        assert cause is not None
+        if name in self._optional:
+            raise UntraceableError from cause
+        with advice.on_concrete_use(name):
+            raise cause
 
     def alone(self, name: str, function: Any, argument: Any) -> Captured:
         """``function(argument)``."""
@@ -290,6 +322,10 @@ class _Tracer:
 
 def _is_output(leaf: Any) -> bool:
     return isinstance(leaf, (jax.Array, np.ndarray, np.generic))
+
+
+def _is_on_host(leaf: Any) -> bool:
+    return hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | jax.Ref | np.generic)
 
 
 def _is_traced(leaf: Any) -> bool:

@@ -26,12 +26,12 @@ def capture(
 ) -> tracing.Call | None:
     """`call.capture`, or None if this plain call must run `fun` and its `jac` from Python.
 
-    Any error in tracing them leads there. One that is their own comes up again, as it is.
+    Any error that they raise on a tracer leads there. One of their own then comes up again.
     """
     if jit or not xla.is_outermost():
-        return tracing.capture(fun, options, x0, args)
+        return tracing.capture(fun, options, x0, args, as_given=True)
     try:
-        return tracing.capture(fun, options, x0, args, optional=True)
+        return tracing.capture(fun, options, x0, args, optional=True, as_given=True)
     except tracing.UntraceableError:
         return None
 

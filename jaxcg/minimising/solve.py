@@ -23,7 +23,7 @@ def solve(
     fun: Callable[..., Any], options: Options, x0: Any, args: Any, limits: Limits, jit: bool | None
 ) -> Result:
     """`minimize` of functions that JAX can trace, for a checked start and limits."""
-    return run(call.capture(fun, options, x0, args), options, x0, args, limits, jit)
+    return run(call.capture(fun, options, x0, args, as_given=True), options, x0, args, limits, jit)
 
 
 def run(

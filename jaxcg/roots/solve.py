@@ -16,7 +16,7 @@ from jaxcg.fitting.keywords import with_jac
 from jaxcg.fitting.plain import gains
 from jaxcg.fitting.solve import as_bounds, refuse_batch_options
 from jaxcg.fitting.whole import check_solver
-from jaxcg.inputs import call, untraced
+from jaxcg.inputs import call, fidelity, scipy_style, untraced
 from jaxcg.inputs.bounds import check_bounds
 from jaxcg.inputs.options import Options, check_limits
 from jaxcg.roots import keywords, plain, whole
@@ -82,7 +82,9 @@ def root(
     check_solver(solver)
     own = {"tol": tol, "ftarget": ftarget, "maxiter": maxiter, "maxfev": maxfev}
     thresholds = keywords.thresholds(method, options, **own)
-    (fun, jac), x0, bounds = keywords.functions(fun, jac), as_start(x0), as_bounds(bounds)
+    x0 = as_start(x0 if method is None or multistart else scipy_style.start(x0))
+    (fun, jac), bounds = keywords.functions(fun, jac), as_bounds(bounds)
+    fun = fun if multistart else fidelity.as_written(fun, x0, args, bounds, jit)
     traced, settings = with_jac(fun, jac), (solver, jac is None)
     sweep = {"args_axes": args_axes, "lanes": lanes, "mesh": mesh, "checkpoint": checkpoint}
     sweep["progress"] = progress or None

@@ -92,9 +92,10 @@ def test_ten_lambdas_over_ten_arrays_compile_once():
     def solve(y):
         return jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - y)), X).x
 
+    found = [solve(np.zeros(2))]
     with compilations() as compiled:
-        found = [solve(np.full(2, m / 3)) for m in range(10)]
-    assert len(compiled) == 1
+        found += [solve(np.full(2, m / 3)) for m in range(1, 10)]
+    assert not compiled
     assert np.allclose(found, np.arange(10)[:, None] / 3, atol=1e-3)
 
 

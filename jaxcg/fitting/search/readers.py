@@ -85,7 +85,8 @@ def share_read(closed: core.ClosedJaxpr) -> float:
 
 def _key(closed: core.ClosedJaxpr) -> Any:
     count = closed.out_avals[0].size
-    return pointwise.key(closed, count) if closed.in_avals[0].size + 1 < count else None
+    may_thin = closed.in_avals[0].size + 1 < count and not pointwise.counts_points(closed, count)
+    return pointwise.key(closed, count) if may_thin else None
 
 
 def _take(leaf: Any, count: int, kept: Any) -> Any:

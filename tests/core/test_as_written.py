@@ -1,0 +1,185 @@
+"""A plain call in float32 solves the function as Python evaluates it on the user's arguments."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcg
+from jaxcg.backend import program
+
+T = np.linspace(0, 2, 30)
+
+
+@pytest.fixture(autouse=True)
+def _in_float32():
+    with jax.enable_x64(False):
+        yield
+
+
+def by_minimize(residual, x0, args=(), **options):
+    return jaxcg.minimize(lambda x, *a: (residual(x, *a) ** 2).sum(), x0, args, **options).x
+
+
+def by_constraint(residual, x0, args=()):
+    equal = jaxcg.Constraint(residual, 0, 0)
+    return jaxcg.minimize(lambda x, *_: x @ x, x0, args, constraints=equal).x
+
+
+def by_search(residual, x0, args=()):
+    def fun(x, *args):
+        return (residual(x, *args) ** 2).sum()
+
+    return jaxcg.global_minimize(fun, [(-9, 9)] * len(x0), args=args, patience=1).x
+
+
+SOLVERS = {
+    "minimize": by_minimize,
+    "least_squares": lambda *given: jaxcg.least_squares(*given).x,
+    "root": lambda *given: jaxcg.root(*given).x,
+    "constraint": by_constraint,
+    "global": by_search,
+}
+
+
+def caught(x):
+    try:
+        return x * 0.001 + (math.exp(x[0]) - 5.001)
+    except Exception:
+        return x * 0.001 + 1e3
+
+
+def added_in_place(x):
+    def add(total, term):
+        total += term
+
+    total = x - 1
+    add(total, -2.0)
+    return total
+
+
+SERIES = pd.Series([1.0, 2.0, 6.0], index=[2, 1, 0])
+# The residual of one variable, its arguments, and its root.
+CASES = {
+    "dict": (lambda x, d: x - next(iter(d.values())), ({"width": 1.5, "height": 5.0},), 1.5),
+    "nested": (lambda x, d: x - [*d[0].values()][0][1], ([{"b": np.arange(2.0), "a": T}],), 1),
+    "int64": (lambda x, n: x - (n**2).max() / 1e10, (np.arange(100_001),), 1),
+    "offset": (lambda x, t: x - (t - t[0]).max(), (1.7e9 + np.arange(4),), 3),
+    "epoch": (lambda x, t, t0: x - (t - t0).max(), (1.7e9 + np.arange(4), 1.7e9 + 1), 2),
+    "series": (lambda x, s: x - s.std() - s[0], (SERIES,), 7**0.5 + 6),
+    "table": (lambda x, t: x - t.mean().iloc[0], (pd.DataFrame({"a": [1, 3], "b": [8, 8]}),), 2),
+    "caught": (caught, (), 1.6093),
+    "in place": (added_in_place, (), 3),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_every_solver_finds_pythons_answer(solver, case):
+    residual, args, expected = CASES[case]
+    np.testing.assert_allclose(SOLVERS[solver](residual, np.ones(1), args), expected, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize("jit", [None, True])
+def test_a_matrix_multiplies_as_a_matrix(jit):
+    matrix = np.matrix([[1.0, 2.0], [3.0, 4.0]])
+    found = by_minimize(lambda x, a: x - (a * a)[0, 0], np.ones(1), (matrix,), jit=jit)
+    np.testing.assert_allclose(found, 7, rtol=1e-4)
+
+
+def test_a_tracer_may_still_index_an_argument():
+    found = jaxcg.minimize(lambda x, t: (x - t[jnp.int32(x > 9)]) ** 2, 0.0, (np.arange(2, 4.0),))
+    assert isinstance(found.x, jax.Array) and found.x == pytest.approx(2, abs=1e-4)
+
+
+def test_a_function_in_numpy_gets_the_users_own_list():
+    def logged(x, log):
+        log.append(np.array(x))
+        return np.sum((x - 1) ** 2)
+
+    log = []
+    assert jaxcg.minimize(logged, np.zeros(2), (log,)).nfev == len(log) > 3
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_an_index_out_of_range_is_an_error(solver):
+    with pytest.raises(IndexError):
+        SOLVERS[solver](lambda x: x - 2 * x[2] - 1, np.ones(2))
+
+
+def test_a_fault_in_our_tracing_is_not_hidden(monkeypatch):
+    monkeypatch.setattr(program, "_names", lambda slots: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        jaxcg.minimize(lambda x: x**2, 1.0)
+
+
+def test_a_model_as_it_is_written():
+    def guarded(t, rate):
+        try:
+            return np.array([math.exp(-rate * one) for one in t]) + 0 * rate
+        except Exception:
+            return 0 * t + 0.01 * rate
+
+    def by_place(x, slope):
+        first, _ = x.values()
+        return slope * first
+
+    np.testing.assert_allclose(jaxcg.curve_fit(guarded, T, np.exp(-2 * T)).x, 2, rtol=1e-4)
+    np.testing.assert_allclose(jaxcg.curve_fit(by_place, {"z": T, "a": T**2}, 3 * T).x, 3, 1e-4)
+
+
+def test_a_model_that_numbers_its_points_or_has_a_grid_of_its_own():
+    @jax.jit
+    def mean_power(power):
+        return jnp.mean(jnp.linspace(0, 1, len(T)) ** power)
+
+    t, places = np.linspace(0, 1, 5000), np.arange(5000)
+    fit = jaxcg.curve_fit(
+        lambda t, a, w: a * jnp.sin(w * jnp.arange(len(t))), t, 2 * np.sin(0.004 * places)
+    )
+    np.testing.assert_allclose(abs(np.cos(fit.x[1])), np.cos(0.004), rtol=1e-6)
+    assert fit.cost < 1e-2
+    fit = jaxcg.curve_fit(lambda t, power: t * mean_power(power), T, T * mean_power(2.0), [1.0])
+    np.testing.assert_allclose(fit.x, 2, rtol=1e-4)
+
+
+def test_a_fit_keeps_the_model_that_it_had():
+    fits = [jaxcg.curve_fit(lambda t, a: a * t + level, T, T + level) for level in (1, 5)]  # noqa: B023
+    np.testing.assert_allclose(fits[0].residuals, 0, atol=1e-5)
+    np.testing.assert_allclose(fits[0].band(np.zeros(1)).curve, 1)
+
+
+def test_residuals_keep_the_precision_of_their_fit():
+    with jax.enable_x64(True):
+        fit = jaxcg.least_squares(lambda x: x - 1 / 3, np.ones(1))
+    assert fit.fun.dtype == fit.jac.dtype == np.float64
+
+
+def test_columns_are_one_fit_and_a_number_is_scipys_vector():
+    np.testing.assert_allclose(
+        jaxcg.curve_fit(lambda t, a: a * t, T[:, None], 3 * T[:, None]).x, [3]
+    )
+    np.testing.assert_allclose(jaxcg.root(lambda x: x[0] ** 2 - 4, 1.0, method="hybr").x, [2])
+
+
+def line(t, a, b):
+    return a * t + b
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jaxcg.curve_fit(line, [1.0], [2.0]), "2 parameters, but a fit has only 1"),
+        (lambda: jaxcg.curve_fit(line, T, T, {"a": [1, 2]}), "several values"),
+        (lambda: jaxcg.minimize(jnp.sum, T, constraints=jaxcg.Constraint(jnp.sum)), "no limit"),
+        (lambda: jaxcg.curve_fit(line, T, T, bounds=[(0, 5), (0.5, 9)]), r"Bounds\(\[0, 5\]"),
+        (lambda: jaxcg.root(jnp.sin, [1, 1], bounds=[(0, 5), (0.5, 9)]), r"Bounds\(\[0, 0.5\]"),
+    ],
+)
+def test_input_that_could_be_misread_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
