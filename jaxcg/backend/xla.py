@@ -1,5 +1,6 @@
 """`jax.jit` for outermost calls, and what such a call knows of its devices."""
 
+import contextlib
 import functools
 import logging
 import os
@@ -148,6 +149,12 @@ def committed_device(leaves: list[Any]) -> Any:
     placed = (a.sharding for a in leaves if isinstance(a, jax.Array) and a.committed)
     devices = set().union(*(sharding.device_set for sharding in placed))
     return devices.pop() if len(devices) == 1 else None
+
+
+def beside(leaves: list[Any]) -> contextlib.AbstractContextManager[Any]:
+    """A context in which new arrays go to the device that these are committed to, if any."""
+    device = committed_device(leaves)
+    return contextlib.nullcontext() if device is None else jax.default_device(device)
 
 
 def hand_back(result: Any, given: Any) -> Any:

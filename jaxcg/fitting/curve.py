@@ -14,7 +14,6 @@ from jaxcg.fitting import data, joint, keywords, losses, parameters, single, sol
 from jaxcg.fitting.results import CurveFit
 from jaxcg.fitting.search import start
 from jaxcg.fitting.task import Fitting
-from jaxcg.inputs import fidelity
 
 
 @xla.allows_transfers
@@ -82,7 +81,7 @@ def curve_fit(
     named = parameters.read(model, p0, fixed, shared)
     is_robust = losses.check(loss, "poisson") not in ("linear", "poisson")
     problem = single.Problem(
-        fidelity.frozen(model), keywords.check_jac(jac), data.Data(xdata, ydata, sigma, None), named.names,
+        model, keywords.check_jac(jac), data.Data(xdata, ydata, sigma, None), named.names,
         bool(absolute_sigma) or loss == "poisson", solve.as_bounds(bounds), loss,
         losses.check_scale(f_scale) if is_robust else None, maxiter, given, bool(progress), jit,
     )  # fmt: skip

@@ -47,7 +47,8 @@ class Fitting(NamedTuple):
         data = self.problem.data
         if self.axes.y is None:
             data = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, data)
-        return self.changed(data=data)._replace(sweep={})
+        kept = self.changed(data=data, model=fidelity.frozen(self.problem.model))
+        return kept._replace(model=fidelity.frozen(self.model), sweep={})
 
     def is_traced(self, *others: Any) -> bool:
         """Whether a transformation is under way, or has left its tracers here."""

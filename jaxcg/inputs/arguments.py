@@ -80,9 +80,18 @@ def with_own(args: tuple[Any, ...], tracers: Mapping[int, Any]) -> tuple[Any, ..
     numbers = itertools.count()
 
     def choose(leaf: Any) -> Any:
-        return leaf if _is_fixed(_wrap(leaf)) else tracers.get(next(numbers), leaf)
+        number = None if _is_fixed(_wrap(leaf)) else next(numbers)
+        return tracers[number] if number in tracers else _protected(leaf)
 
     return unwrap_args(in_order(jax.tree.map(choose, args), args))
+
+
+def _protected(leaf: Any) -> Any:
+    """What has the same meaning, but lets no trial of a function change the user's data."""
+    if isinstance(leaf, np.ndarray):
+        (view := leaf.view()).flags.writeable = False
+        return view
+    return leaf.copy() if hasattr(leaf, "iloc") else leaf
 
 
 def has_integers(args: tuple[Any, ...]) -> bool:

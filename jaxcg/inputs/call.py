@@ -65,7 +65,7 @@ def run(
     if jit is None and (tuned := solve.earned(operands, stepwise.EARNED)):
         return tuned(*operands)
     leaves = jax.tree.leaves(operands)
-    with jax.default_device(xla.committed_device(leaves) or jax.default_device.value):
+    with xla.beside(leaves):
         found = None if xla.is_spread(leaves) else in_steps()
     if found is None:
         return solve(*operands)

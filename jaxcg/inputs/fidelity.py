@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.backend import cache, host, xla
+from jaxcg.backend import cache, cost, host, xla
 from jaxcg.core.space import on_host
 from jaxcg.inputs import arguments, capture, untraced
 from jaxcg.inputs.options import Options
@@ -51,7 +51,8 @@ def is_faithful(fun: Any, x0: Any, args: Any, bounds: Any, jit: bool | None) -> 
         np.shape(leaves[0]) if leaves else (),
         *map(type, leaves),
     )
-    verdict: bool = _verdicts.get(key, _compare, fun, x0, args, bounds)
+    with xla.beside(leaves):
+        verdict: bool = _verdicts.get(key, _compare, fun, x0, args, bounds)
     return verdict
 
 
@@ -60,18 +61,23 @@ def _compare(fun: Callable[..., Any], x0: Any, args: Any, bounds: Any) -> bool:
         now = capture.capture(fun, Options(), x0, args, optional=True, as_given=True)
     except capture.UntraceableError:
         return True  # the solve finds that out too
+    stepped = host.Stepped(lambda x, args: now.fun(x, *args))
+    jaxpr = stepped.jitted.trace(on_host(x0), now.args).jaxpr.jaxpr
+    if any("callback" in equation.primitive.name for equation, _ in cost.equations(jaxpr)):
+        return True  # it may count its evaluations, or be a simulator
     space, x = untraced.flatten(x0)
     x += OFFSET * np.where(x == 0, 1, x) / np.sqrt(np.arange(1, len(x) + 1))
     x = np.clip(x, *untraced.sides(untraced.bounds(bounds, space), space))
     point = jax.tree.map(lambda a, like: a.astype(like.dtype), space.unpack(x), on_host(x0))
+    own = arguments.with_own(arguments.as_tuple(args), {})
     try:
         with warnings.catch_warnings(action="ignore"):
-            plain = untraced.Function(fun, space, args, widens=False)(x)
+            plain = untraced.Function(fun, space, own, widens=False)(x)
     except IndexError:  # JAX would take the last entry
         raise
     except (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError):
         return True  # it is written for JAX's arrays alone, or has no value here
-    traced = host.Stepped(lambda x, args: now.fun(x, *args)).on(point, now.args)(point)
+    traced = stepped.on(point, now.args)(point)
     ours, theirs = _numbers(traced), _numbers(plain)
     if ours.shape != theirs.shape:
         return False
@@ -128,11 +134,16 @@ def _content(cell: types.CellType) -> Any:
 
 def frozen(function: Any) -> Any:
     """A copy of a function whose free names keep what they now refer to, as a loop's do not."""
+    if type(function) is functools.partial:
+        return functools.partial(*map(frozen, (function.func, *function.args)), **function.keywords)
     if not isinstance(function, types.FunctionType):
         return function
-    scope = {name: function.__globals__.get(name) for name in ("__builtins__", "__name__")}
-    cells = tuple(types.CellType(_content(cell)) for cell in function.__closure__ or ())
-    scope = {name: value for name, value in scope.items() if value} | _names(function)
-    copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
+    contents = map(_content, function.__closure__ or ())
+    is_wrapper = function.__module__ and function.__module__.startswith("jaxcg.fitting")
+    cells = tuple(map(types.CellType, map(frozen, contents) if is_wrapper else contents))
+    scope = {name: value for name, value in function.__globals__.items() if name[:2] == "__"}
+    copy = types.FunctionType(
+        function.__code__, scope | _names(function), None, function.__defaults__, cells
+    )
     copy.__kwdefaults__ = function.__kwdefaults__
-    return functools.update_wrapper(copy, function, updated=())
+    return copy

@@ -96,6 +96,15 @@ def test_a_tracer_may_still_index_an_argument():
     assert isinstance(found.x, jax.Array) and found.x == pytest.approx(2, abs=1e-4)
 
 
+def test_a_trace_changes_none_of_the_users_data():
+    def halved(x, t):
+        t /= 2
+        return x - t.max()
+
+    t = np.arange(5.0)
+    assert by_minimize(halved, np.ones(1), (t,)) == pytest.approx([2]) and t.max() == 4
+
+
 def test_a_function_in_numpy_gets_the_users_own_list():
     def logged(x, log):
         log.append(np.array(x))

@@ -69,9 +69,14 @@ def test_a_repeated_call_changes_over_once_it_has_earned_it(monkeypatch):
 def test_a_long_solve_changes_over_midway(monkeypatch):
     steps = jaxcg.minimize(rosenbrock, START, jit=False)
     monkeypatch.setattr(stepwise, "EARNED", 10)
+
+    def with_aux(x):
+        return rosenbrock(x), x + x
+
+    jaxcg.minimize(with_aux, START, has_aux=True, maxfev=5)
     with compilations() as compiled:
-        changed = jaxcg.minimize(lambda x: (rosenbrock(x), x + x), START, has_aux=True)
-    assert len(compiled) == 2 and changed.success  # the reading, and the rest as one loop
+        changed = jaxcg.minimize(with_aux, START, has_aux=True)
+    assert compiled == ["XLA"] and changed.success  # the rest as one loop
     assert abs(changed.nfev - steps.nfev) <= 5
     assert_allclose(changed.aux, 2 * changed.x, rtol=1e-15)
     assert_allclose(changed.x, 1, atol=1e-9)

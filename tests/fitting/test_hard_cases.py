@@ -112,8 +112,10 @@ def test_data_is_not_rounded_to_float32_in_silence():
         assert found.x.dtype == jnp.float32 and np.allclose(found.x, [5, 120, 1])
         with pytest.warns(UserWarning, match="xdata.*float64"):
             jax.eval_shape(lambda: jaxcg.curve_fit(clock, t, np.stack([y, y]), [4, 100, 0]))
+        found = jaxcg.least_squares(lambda p, t: clock(t, *p) - y, [4, 100, 0], (1.0 * t,))
+        assert np.allclose(found.x, [5, 120, 1], 1e-4)
         with pytest.warns(UserWarning, match=r"args\[0\].*float64"):
-            jaxcg.least_squares(lambda p, t: clock(t, *p) - y, [4, 100, 0], (1.0 * t,))
+            jaxcg.least_squares(lambda p, t: clock(jnp.array(t), *p) - y, [4, 100, 0], (1.0 * t,))
 
 
 def test_parameters_are_not_rounded_to_float32_in_silence():

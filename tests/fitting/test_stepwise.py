@@ -39,9 +39,9 @@ POINTWISE = {
     "columns": lambda t, a, k, xp=jnp: xp.stack([t, t**2], 1) @ xp.stack([a, k]),
 }
 OTHERS = {
-    "mean": lambda t, a, k, xp=jnp: a * xp.exp(-k * (t - t.mean())),
-    "last": lambda t, a, k, xp=jnp: a * xp.exp(-k * t / t[-1]),
-    "reversed": lambda t, a, k, xp=jnp: a * xp.exp(-k * t[::-1]),
+    "mean": lambda t, a, k, xp=jnp: a * xp.exp(-k * (t - xp.mean(t))),
+    "last": lambda t, a, k, xp=jnp: a * xp.exp(-k * t / xp.asarray(t)[-1]),
+    "reversed": lambda t, a, k, xp=jnp: a * xp.exp(-k * xp.flip(t)),
     "cumulative": lambda t, a, k, xp=jnp: a * xp.cumsum(xp.exp(-k * t)),
     "smoothed": lambda t, a, k, xp=jnp: a * xp.convolve(xp.exp(-k * t), xp.ones(3), "same"),
     "normalised": lambda t, a, k, xp=jnp: a * xp.exp(-k * t) / xp.exp(-k * t).sum(),

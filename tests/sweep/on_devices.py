@@ -112,7 +112,7 @@ def one_device():
     seen, on = [], host.Stepped.on
     host.Stepped.on = lambda *given: seen.append(jax.default_device.value) or on(*given)
     assert solve(jax.device_put(starts[0], second), np.asarray(centres[0])).x.devices() == {second}
-    assert seen == [second]
+    assert set(seen) == {second}
     for progress in (False, True):
         result = sweep(jax.device_put(starts, second), centres, 2.0, None, progress=progress)
         check(result, centres)
