@@ -31,6 +31,7 @@ def function(constraints: Sequence[Constraint], first: int = 0) -> Any:
 def checked(one: Constraint, returned: Any, index: int, xp: Any) -> Rows:
     """What a constraint returned, as an array of the library `xp`, with its limits."""
     name = forms.name(index)
+    xp = np if isinstance(returned, int | float) else xp  # JAX would keep it as a Python number
     is_plain = isinstance(returned, list | tuple) or jax.tree_util.all_leaves([returned])
     values = xp.asarray(returned) if is_plain and not isinstance(returned, str) else None
     if values is None or values.dtype.kind not in "fiuV":

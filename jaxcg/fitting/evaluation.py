@@ -14,6 +14,7 @@ from jaxcg.core.space import Space
 from jaxcg.fitting import sources
 from jaxcg.fitting.sources import Program
 from jaxcg.inputs import advice, call, untraced
+from jaxcg.inputs.capture import UntraceableError
 from jaxcg.inputs.options import Options
 
 Model = Callable[..., Any]
@@ -50,9 +51,9 @@ class Traced(NamedTuple):
 def trace(fun: Model, n: int, x: Any, widens: bool) -> Traced | None:
     """``fun(params, x)``, in float64 if it `widens` and can. None if JAX cannot trace it."""
     for wide in dict.fromkeys([widens or jax.enable_x64.value, jax.enable_x64.value]):
-        with jax.enable_x64(wide), contextlib.suppress(Exception):  # Python will meet a real fault
+        with jax.enable_x64(wide), contextlib.suppress(UntraceableError):
             params = np.ones(n, float if wide else np.float32)
-            now = call.capture(fun, Options(), params, (x,))
+            now = call.capture(fun, Options(), params, (x,), optional=True)
             return Traced(now, Program.of(now, Space.flat(params)), wide)
     return None
 

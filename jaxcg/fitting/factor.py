@@ -117,7 +117,7 @@ def orthogonalise(columns: Array, least: Array) -> tuple[Triangle, Array]:
         products = times(rest, rest[k])
         inverse = _inverse_root(products[k], least[k] ** 2)
         row = products * inverse
-        rows = jnp.where((jnp.arange(n) == k)[:, None], row[None], rows)
+        rows = jnp.where((jnp.arange(n, dtype=jnp.int32) == k)[:, None], row[None], rows)
         return rows, rest - (row * inverse)[:, None] * rest[k][None]
 
     rows, rest = repeat(n, eliminate, (jnp.zeros_like(columns, shape=(n, n + 1)), columns))

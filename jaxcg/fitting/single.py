@@ -20,6 +20,7 @@ from jaxcg.fitting.results import CurveFit
 from jaxcg.fitting.sources import Program, Source
 from jaxcg.inputs import call, untraced
 from jaxcg.inputs.bounds import check_bounds
+from jaxcg.inputs.capture import UntraceableError
 from jaxcg.inputs.options import Options, check_limits
 
 # The parameters of a fit in float64 are returned in float32 unless that adds this share to the
@@ -172,8 +173,12 @@ def _widened(problem: Problem, p0: Any) -> CurveFit | None:
     data, start = jax.tree.map(_as_float64, (problem.data, p0))
     problem, space, program = problem._replace(data=data), Space.flat(start), None
     with jax.enable_x64(True):
-        with contextlib.suppress(Exception):  # the attempt in float32 reports a real fault
-            now = call.capture(problem.misfit, Options(progress=problem.progress), start, (*data,))
+        with contextlib.suppress(
+            UntraceableError, TypeError
+        ):  # it may need float32, if only in a loop
+            now = call.capture(
+                problem.misfit, Options(progress=problem.progress), start, (*data,), optional=True
+            )
             program = Program.of(now, space, "residuals")
         if program is None or program.narrows:
             return None

@@ -191,7 +191,7 @@ class Review(NamedTuple):
         """What is known after that probe."""
         site, now = self._site, _current(findings.left)
         left = Series._make(
-            todo & ~(is_now & (jnp.arange(len(todo)) == _first(todo)))
+            todo & ~(is_now & (jnp.arange(len(todo), dtype=jnp.int32) == _first(todo)))
             for todo, is_now in zip(findings.left, now, strict=True)
         )
         left = left._replace(

@@ -192,3 +192,15 @@ def line(t, a, b):
 def test_input_that_could_be_misread_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_constraint_may_be_a_python_number():
+    constraints = [jaxcg.Constraint(lambda x: 1.0, 0), jaxcg.Constraint(lambda x: x[0], 1)]
+    found = jaxcg.minimize(lambda x: x @ x, [3.0, 2.0], constraints=constraints)
+    np.testing.assert_allclose(found.x, [1, 0], atol=1e-4)
+
+
+def test_a_traced_fit_keeps_to_strict_promotion():
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("strict"):
+        found = jax.jit(lambda x0: jaxcg.least_squares(lambda x: x**2 - 4, x0).x)(jnp.ones(2))
+    np.testing.assert_allclose(found, 2)

@@ -21,6 +21,7 @@ from jaxcg.backend import xla
 from jaxcg.sweep.checkpoint import sealed as checkpoints
 from jaxcg.sweep.checkpoint import sketch
 from jaxcg.sweep.checkpoint.file import Checkpoint
+from tests.sweep import old_batches
 from tests.sweep.landscapes import assert_identical, bowl
 
 # Two of the five chunks of `sweep`, saved by jaxcg 0.1.0 on JAX 0.10.2. Never make it again.
@@ -119,6 +120,14 @@ def test_each_format_still_resumes(sample, saved, added):
     assert records(PATH).startswith(records(sample))
     assert_identical(sweep(), result)
     assert len(added) == 5 - saved and list(Path().iterdir()) == [PATH]
+
+
+@pytest.mark.parametrize("kind", old_batches.BATCHES)
+def test_every_kind_of_batch_still_resumes(kind, added):
+    shutil.copy(FORMAT_2.with_stem(f"format_2_{kind}"), PATH)
+    result = old_batches.BATCHES[kind](PATH)
+    assert not added and result.success.all()
+    np.testing.assert_allclose(result.x[:, 0], old_batches.NUMBERS)
 
 
 def test_a_migration_that_fails_leaves_format_1(monkeypatch):

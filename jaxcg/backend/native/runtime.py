@@ -24,6 +24,9 @@ from jaxcg.backend.native.source import ARRAYS, COUNT, GRAIN, NEXT, ROOM, STOP, 
 TARGET = "jaxcg_native"
 # A thread claims members in runs of up to this many, and in about that many runs or more.
 MAX_GRAIN, RUNS = 256, 32
+# LLVM's best allocation of registers takes a time that grows with the lines times the basic blocks.
+# Beyond this, which is some two seconds, its quick one is used, whose code is a few times slower.
+MOST_OPTIMISED, LEAST_BLOCKS = 6e7, 1000
 # Linux allows a process some 65,000 memory maps, and each kernel takes three.
 MAX_KERNELS = 2**14
 # A row of the table that the handler searches. It ends at a key of 0.
@@ -288,6 +291,8 @@ class Kernel:
 
     def run(self, arrays: Sequence[np.ndarray], count: int, threads: int) -> None:
         """`launch`, which Ctrl-C stops. Python hears a signal only while this thread waits."""
+        if threading.current_thread() is not threading.main_thread():
+            return self.launch(arrays, count, threads)
         job = _Job()
         failures: list[MemoryError] = []
 
@@ -322,7 +327,9 @@ def _key(source: Source) -> int:
 
 
 def assemble(source: Source) -> Assembled:
-    return Assembled(_key(source), llvm.machine_code(source.text), source.room)
+    lines, blocks = source.text.count("\n"), source.text.count(":\n")
+    level = 0 if lines * max(blocks, LEAST_BLOCKS) > MOST_OPTIMISED else 2
+    return Assembled(_key(source), llvm.machine_code(source.text, level=level), source.room)
 
 
 def load(source: Source) -> Kernel:
