@@ -73,6 +73,16 @@ def _doublet(
     return floor + sum(h * xp.exp(-(((x - at) / width) ** 2)) for h, at in ((a, left), (b, right)))
 
 
+def _stretched(t: Any, height: Any, life: Any, power: Any, *, xp: Any = jnp) -> Any:
+    return height * xp.exp(-((t / life) ** power))
+
+
+def _seasons(
+    t: Any, level: Any, trend: Any, swing: Any, omega: Any, phase: Any, *, xp: Any = jnp
+) -> Any:
+    return level + trend * t + swing * xp.cos(omega * t + phase)
+
+
 _PIXELS = np.mgrid[-2:3, -2:3].reshape(2, -1).astype(float)
 MODELS = {
     "decay": Model(_decay, np.linspace(0, 4, 10), [2, 0.5, 0], [6, 2, 1], [3, 1, 0.5], 0.05),
@@ -81,6 +91,9 @@ MODELS = {
     ),
     "spot": Model(
         _spot, _PIXELS, [50, -0.5, -0.5, 0.8, 5], [150, 0.5, 0.5, 1.3, 15], [80, 0, 0, 1, 5], 2
+    ),
+    "stretched": Model(
+        _stretched, np.linspace(0.1, 6, 30), [2, 1, 0.5], [5, 3, 1.2], [3, 2, 1], 0.03
     ),
     "power_law": Model(_power_law, np.linspace(1, 20, 40), [1, 0.5], [5, 1.5], [2, 1], 0.5),
     "two_decays": Model(
@@ -93,6 +106,14 @@ MODELS = {
         [3, 0.6, 4.2, 0.5],
         [1.5, 0.3, 4, 0],
         0.05,
+    ),
+    "seasons": Model(
+        _seasons,
+        np.linspace(0, 8, 150),
+        [0, -1, 1, 2.9, 0],
+        [5, 1, 3, 3.1, 1],
+        [1, 0, 1, 3, 0.5],
+        0.2,
     ),
     "doublet": Model(
         _doublet,

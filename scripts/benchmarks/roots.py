@@ -41,10 +41,23 @@ def diffusion(u: Any, load: Any) -> Any:
     return 3 * u - padded[2:] - padded[:-2] + u**3 - 4 * load
 
 
+def van_der_waals(volume: Any, state: Any) -> Any:
+    """The reduced volume of a gas above its critical temperature."""
+    return (0.2 + state[0] + 3 / volume**2) * (3 * volume - 1) - 8 * (1.3 + state[1])
+
+
+def binding(free: Any, totals: Any) -> Any:
+    """The free amounts of three species, of which the first binds each of the others."""
+    bound = jnp.array([5.0, 20.0]) * free[0] * free[1:]
+    return free + jnp.append(bound.sum(), bound) - 0.1 - totals
+
+
 # name: the function, the start, and how many numbers between 0 and 1 set a member apart
 BATCHES = {
     "Kepler's equation": (kepler, np.full(1, np.pi), 2),
+    "van der Waals": (van_der_waals, np.full(1, 5.0), 2),
     "arm": (arm, np.array([0.0, 1.5]), 2),
+    "binding": (binding, np.full(3, 0.5), 3),
     "diffusion, n = 4": (diffusion, np.zeros(4), 4),
     "diffusion, n = 8": (diffusion, np.zeros(8), 8),
     "diffusion, n = 32": (diffusion, np.zeros(32), 32),

@@ -65,7 +65,11 @@ SERIES = pd.Series([1.0, 2.0, 6.0], index=[2, 1, 0])
 # The residual of one variable, its arguments, and its root.
 CASES = {
     "dict": (lambda x, d: x - next(iter(d.values())), ({"width": 1.5, "height": 5.0},), 1.5),
-    "nested": (lambda x, d: x - [*d[0].values()][0][1], ([{"b": np.arange(2.0), "a": T}],), 1),
+    "nested": (
+        lambda x, d: x - next(iter(d[0].values()))[1],
+        ([{"b": np.arange(2.0), "a": T}],),
+        1,
+    ),
     "int64": (lambda x, n: x - (n**2).max() / 1e10, (np.arange(100_001),), 1),
     "offset": (lambda x, t: x - (t - t[0]).max(), (1.7e9 + np.arange(4),), 3),
     "epoch": (lambda x, t, t0: x - (t - t0).max(), (1.7e9 + np.arange(4), 1.7e9 + 1), 2),
