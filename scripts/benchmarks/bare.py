@@ -50,14 +50,14 @@ def _linearised(fun: Function, x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def bfgs(fun: Function, x0: jax.Array, gtol: float, most: int) -> tuple[jax.Array, jax.Array]:
-    """BFGS with backtracking. Returns x and the evaluations, as the others do."""
+    """Self-scaled BFGS with backtracking. Returns x and the evaluations, as the others do."""
 
     def step(x: Any, f: Any, g: Any, inverse: Any, d: Any, is_scaled: Any, _: Any) -> Any:
         value, grad = jax.value_and_grad(fun)(x + d)
         is_first, slope, y = f == jnp.inf, g @ d, grad - g
         is_taken = value <= f + 1e-4 * slope + 8 * jnp.finfo(x.dtype).eps * abs(f)
         learns, hy = is_taken & (y @ d > 0), inverse @ y
-        scale = jnp.where(learns & ~is_scaled, (y @ d) / (y @ hy), 1)
+        scale = jnp.where(learns, jnp.maximum((y @ d) / (y @ hy), 1.0 * is_scaled), 1)
         u = jnp.where(learns, d / (y @ d), 0)
         w = jnp.where(learns, (1 + scale * (y @ hy) / (y @ d)) / 2 * d - scale * hy, 0)
         first = jnp.where(is_first, jax.lax.rsqrt(grad @ grad), scale)

@@ -63,7 +63,7 @@ def _parse(text: str, machine: Any) -> Any:
     return module
 
 
-def machine_code(text: str, level: int = 2) -> bytes:
+def machine_code(text: str, level: int = 1) -> bytes:
     """An object file for this processor."""
     machine = _host(level)
     with _parse(text, machine) as module:

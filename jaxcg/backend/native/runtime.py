@@ -328,7 +328,7 @@ def _key(source: Source) -> int:
 
 def assemble(source: Source) -> Assembled:
     lines, blocks = source.text.count("\n"), source.text.count(":\n")
-    level = 0 if lines * max(blocks, LEAST_BLOCKS) > MOST_OPTIMISED else 2
+    level = 0 if lines * max(blocks, LEAST_BLOCKS) > MOST_OPTIMISED else 1
     return Assembled(_key(source), llvm.machine_code(source.text, level=level), source.room)
 
 

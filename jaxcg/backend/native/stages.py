@@ -17,7 +17,7 @@ from jaxcg.backend.native.graph import BOOL, Node
 from jaxcg.backend.native.schedule import Moves
 
 # Loops compile sooner, and unrolled code runs faster. So only the commonest stage is unrolled far.
-COMMON, RARE = Unrolling(17, 72), Unrolling(2, 4)
+COMMON, RARE = Unrolling(8, 72), Unrolling(2, 4)
 
 
 class Stage(NamedTuple):

@@ -21,7 +21,7 @@ from jaxcg.backend.native.graph import (
     as_place,
     where,
 )
-from jaxcg.backend.native.stages import Turn
+from jaxcg.backend.native.stages import COMMON, Turn
 
 # For a primitive that this package does not know.
 Rule = Callable[["Translator", Any, Carry], Carry]
@@ -29,6 +29,7 @@ Rule = Callable[["Translator", Any, Carry], Carry]
 DTYPES = frozenset(map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
 # No array has more entries, so that every index fits in 32 bits, lanes and all.
 MAX_ENTRIES = 2**22
+MOST_TANGENTS = 16
 
 _ARRAY_RULES = indexing.RULES | reducing.RULES
 _IDENTITIES = frozenset(["copy", "copy_p", "stop_gradient", "optimization_barrier", "name"])
@@ -177,6 +178,9 @@ class Translator:
         return self.run(traced, operands)
 
     def _basis(self, kind: Any) -> Array:
+        """Its zeros show only if it is unrolled. So from here on the Jacobian's columns are."""
+        if self.arrays.unrolling == COMMON and COMMON.extent < kind.shape[0] <= MOST_TANGENTS:
+            self.arrays.unrolling = COMMON._replace(extent=kind.shape[0] + 1)
         one, zero = self.graph.constant(1, kind.dtype), self.graph.constant(0, kind.dtype, True)
 
         def read(index: Index, _: Node | None) -> Node:
