@@ -88,12 +88,12 @@ class Jitted:
     def __call__(self, *args: Any) -> Any:
         return (self.tuned(args) if is_outermost() else self.plain)(*args)
 
-    def tuned(self, args: tuple[Any, ...], *scalars: Any) -> Any:
-        """The best function for an outermost call with `args`, whatever `scalars` follow them."""
+    def tuned(self, args: tuple[Any, ...]) -> Any:
+        """The best function for an outermost call with `args`."""
         key = self._signature(args)
         tuned = self._tuned.get(key)
         if tuned is None:
-            tuned = self._tuned[key] = self._best((*args, *scalars))
+            tuned = self._tuned[key] = self._best(args)
         return tuned
 
     def earned(self, args: tuple[Any, ...], steps: int) -> Any:

@@ -17,7 +17,6 @@ from jax import Array, lax
 from jaxcg import tree
 from jaxcg.backend.lanes import Stores, over_lanes
 from jaxcg.backend.launches import BLIND_PASSES
-from jaxcg.backend.rows import one_by_one
 from jaxcg.driver.program import Carry, Part, Program
 
 # Delivering and refilling take about as long as this many passes of a stage.
@@ -77,7 +76,7 @@ def run(program: Program, batch: Batch, operands: Sequence[Array], layout: Layou
         def alone(number: Array) -> list[Array]:
             return program.run(_with(operands, batch.take(operands, number)), layout.on_cpu)
 
-        rows = one_by_one(alone, count)
+        rows = lax.map(alone, jnp.arange(count, dtype=jnp.int32))
     else:
         rows = _Pool(program, batch, operands, layout).run()
     return [a.reshape(*batch.shape, *a.shape[1:]) for a in rows]

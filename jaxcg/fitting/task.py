@@ -192,13 +192,10 @@ def prepare(
         if sigma is not None or is_complex:
             raise ValueError("loss='poisson' takes real counts and no sigma: it knows their noise.")
         check_counts(data.y)
-    predict = functools.partial(misfit.predict, model)
-    if (
-        axes.y is None
-        and p0.ndim == 1
-        and not fidelity.is_faithful(predict, p0, (data.x,), problem.bounds, problem.jit)
-    ):
-        model = functools.partial(_concrete, model)
+    if axes.y is None and p0.ndim == 1:
+        predict = functools.partial(misfit.predict, model)
+        checked = fidelity.as_written(predict, p0, (data.x,), problem.bounds, problem.jit)
+        model = model if checked is predict else lambda x, *params: checked(params, x)
     if lengths:
         model, data = reshaping.unpadded(model, n, data, lengths)
     if is_complex:
@@ -210,10 +207,6 @@ def prepare(
 
 def _in_order(model: Callable[..., Any], keys: tuple[Any, ...], x: Any, *params: Any) -> Any:
     return model({key: x[key] for key in keys}, *params)
-
-
-def _concrete(model: Callable[..., Any], x: Any, *params: Any) -> Any:
-    return model(x, *np.asarray(params))
 
 
 def take(arrays: Any, index: Any) -> Any:

@@ -3,12 +3,10 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
-
-T = TypeVar("T")
 
 _NUMERIC = "biufcV"  # the kinds of dtype that JAX takes; bfloat16 is of the last
 
@@ -62,9 +60,9 @@ def unwrap_args(args: tuple[Any, ...], tables: bool = False) -> tuple[Any, ...]:
     return in_order(jax.tree.map(unwrap, args, is_leaf=_is_fixed), args)
 
 
-def in_order(copy: T, original: Any) -> T:
+def in_order(copy: Any, original: Any) -> Any:
     """A `copy` of a pytree, whose dicts get back the order of their keys. JAX sorts them."""
-    if type(copy) is not type(original) or not isinstance(copy, dict | list | tuple):
+    if not (isinstance(copy, dict | list | tuple) and isinstance(original, type(copy))):
         return copy
     if isinstance(copy, dict):
         for key, part in original.items():
@@ -80,7 +78,7 @@ def with_own(args: tuple[Any, ...], tracers: Mapping[int, Any]) -> tuple[Any, ..
     numbers = itertools.count()
 
     def choose(leaf: Any) -> Any:
-        number = None if _is_fixed(_wrap(leaf)) else next(numbers)
+        number = -1 if _is_fixed(_wrap(leaf)) else next(numbers)
         return tracers[number] if number in tracers else _protected(leaf)
 
     return unwrap_args(in_order(jax.tree.map(choose, args), args))

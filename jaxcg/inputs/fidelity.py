@@ -28,8 +28,8 @@ _verdicts = cache.Recent()
 
 
 def as_written(fun: Any, x0: Any, args: Any, bounds: Any, jit: bool | None) -> Any:
-    """``fun(x, *args)``, which takes no tracer unless `is_faithful`. It then runs in Python."""
-    return fun if is_faithful(fun, x0, args, bounds, jit) else functools.partial(_concrete, fun)
+    """``fun(x, *args)``, made to refuse tracers if its trace differs. It then runs in Python."""
+    return fun if _is_faithful(fun, x0, args, bounds, jit) else functools.partial(_concrete, fun)
 
 
 def _concrete(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
@@ -38,19 +38,14 @@ def _concrete(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
     return fun(x, *args)
 
 
-def is_faithful(fun: Any, x0: Any, args: Any, bounds: Any, jit: bool | None) -> bool:
+def _is_faithful(fun: Any, x0: Any, args: Any, bounds: Any, jit: bool | None) -> bool:
     """False if a plain call must not trace `fun`. A function that is jitted follows JAX's rules."""
     if jit or not callable(fun) or isinstance(fun, jax.stages.Wrapped) or not xla.is_outermost():
         return True
-    leaves, structure = jax.tree.flatten((x0, arguments.as_tuple(args)))
+    leaves = jax.tree.leaves((x0, arguments.as_tuple(args)))
     if xla.is_spread(leaves):
         return True
-    key = (
-        *_code(fun, set()),
-        structure.num_nodes,
-        np.shape(leaves[0]) if leaves else (),
-        *map(type, leaves),
-    )
+    key = (*_code(fun, set()), *map(np.shape, leaves[:1]), *map(type, leaves))
     with xla.beside(leaves):
         verdict: bool = _verdicts.get(key, _compare, fun, x0, args, bounds)
     return verdict
@@ -72,7 +67,7 @@ def _compare(fun: Callable[..., Any], x0: Any, args: Any, bounds: Any) -> bool:
     own = arguments.with_own(arguments.as_tuple(args), {})
     try:
         with warnings.catch_warnings(action="ignore"):
-            plain = untraced.Function(fun, space, own, widens=False)(x)
+            plain = untraced.Function(fun, space, own, widens=False)(space.pack(point))
     except IndexError:  # JAX would take the last entry
         raise
     except (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError):
@@ -135,7 +130,8 @@ def _content(cell: types.CellType) -> Any:
 def frozen(function: Any) -> Any:
     """A copy of a function whose free names keep what they now refer to, as a loop's do not."""
     if type(function) is functools.partial:
-        return functools.partial(*map(frozen, (function.func, *function.args)), **function.keywords)
+        args = map(frozen, function.args)
+        return functools.partial(frozen(function.func), *args, **function.keywords)
     if not isinstance(function, types.FunctionType):
         return function
     contents = map(_content, function.__closure__ or ())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg.backend import rows, xla
+from jaxcg.backend import xla
 from jaxcg.driver import program, width
 from jaxcg.driver.pool import Layout
 from jaxcg.sweep import chunks
@@ -73,11 +73,3 @@ def test_its_loop_gives_the_same_result(method, monkeypatch):
     result = solve()
     assert result.success and result.nfev < 100
     np.testing.assert_allclose(result.x, 2 * centre, atol=1e-6)
-
-
-@pytest.mark.parametrize("count", [1, 3, 10, 28])
-def test_rows_may_be_gathered_in_blocks(count, monkeypatch):
-    monkeypatch.setattr(rows, "BLOCK", 3)
-    numbers, pairs = rows.one_by_one(lambda k: [k, jnp.stack([k, -k])], count)
-    np.testing.assert_array_equal(numbers, range(count))
-    np.testing.assert_array_equal(pairs, np.outer(range(count), [1, -1]))
