@@ -65,7 +65,7 @@ def in_order(copy: Any, original: Any) -> Any:
     if not (isinstance(copy, dict | list | tuple) and isinstance(original, type(copy))):
         return copy
     if isinstance(copy, dict):
-        for key, part in original.items():
+        for key, part in dict(original).items():
             copy[key] = in_order(copy.pop(key), part)
     else:
         for new, old in zip(copy, original, strict=True):
