@@ -15,7 +15,7 @@ from jaxcg.constraints.forms import Constraint
 from jaxcg.constraints.result import Shapes
 from jaxcg.core.space import Space
 from jaxcg.inputs import call
-from jaxcg.inputs.capture import Axes, Captured
+from jaxcg.inputs.capture import UNREAD, Axes, Captured
 from jaxcg.inputs.options import Options
 
 
@@ -74,11 +74,11 @@ def capture(
 ) -> tuple[call.Call, Captured]:
     """The constraints, and `now` with their data. That was captured alike, with ``always=True``."""
     theirs = call.capture(function(constraints), Options(), x0, args, axes, **how)
-    # Both read the same arrays of args, unless each has read them as they were given.
-    given = 0 if how.get("as_given") else len(theirs.args) - theirs.closed
+    given = len(theirs.args) - theirs.closed
+    shared = [b if a is UNREAD else a for a, b in zip(now.args, theirs.args[:given], strict=False)]
     reads = tuple(k if k < given else k - given + len(now.args) for k in theirs.fun.reads)
     both = now._replace(
-        args=now.args + theirs.args[given:],
+        args=(*shared, *now.args[given:], *theirs.args[given:]),
         axes=now.axes + theirs.axes[given:],
         closed=now.closed + theirs.closed,
     )

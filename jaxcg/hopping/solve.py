@@ -108,7 +108,7 @@ def global_minimize(
     placement = meshes.place(mesh, [np.zeros(())], (None,))
     is_compiled = bool(jit or placement) or xp is jnp
     if is_compiled:
-        now: Any = call.capture(fun, options, like, args, whole=bool(placement))
+        now: Any = call.capture(fun, options, like, args, whole=bool(placement), as_given=True)
     else:
         fun = fidelity.as_written(fun, like, args, bounds, jit)
         now = untraced.capture(fun, options, like, args)

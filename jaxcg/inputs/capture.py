@@ -24,7 +24,7 @@ Axes = tuple[int | None, ...]
 FUNCTIONS = ("jac", "precondition", "callback")  # the options that may be functions
 PLAIN = frozenset([type(None), bool, int, float, str])
 _MISMATCHES = (TypeError, LookupError, AttributeError, ValueError)
-_UNREAD = np.float32(0)  # in place of an array that no function has taken as a tracer
+UNREAD = np.float32(0)  # in place of an array that no function has taken as a tracer
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
@@ -93,7 +93,8 @@ def capture(
         whole: Each device will run the functions on its own, with whole copies of the data.
         optional: Raise `UntraceableError` in place of any error in `fun` or `jac`.
         as_given: Let the functions compute with NumPy's and pandas' objects in `args` as Python
-            would, in 64 bits. Only what they hand to JAX is then among the data.
+            would, in 64 bits. Only what they hand to JAX is then among the data. An array that
+            has an axis in `axes` is always JAX's.
     """
     args = arguments.as_tuple(args)
     jitted = None if always else _as_jitted(fun, options, args, axes)
@@ -227,7 +228,7 @@ class _Tracer:
         pairs = list(zip(self._given, self.axes, strict=True))
         self._args, self._own = args, own if any(map(_is_on_host, jax.tree.leaves(own))) else None
         self.data = [
-            leaf if axis is not None else _UNREAD if self._own else _frozen(leaf)
+            leaf if axis is not None else UNREAD if self._own else _frozen(leaf)
             for leaf, axis in pairs
         ]
         self._types = [_member(leaf, axis, whole) for leaf, axis in pairs]
@@ -253,13 +254,14 @@ class _Tracer:
                     raise _Refusal from error
 
             found = self._trace(name, call, first, traced, differentiated)
-            for index in traced if self._own else ():
-                self.data[index] = _frozen(self._given[index])
+            for index in traced:
+                if self.data[index] is UNREAD:
+                    self.data[index] = _frozen(self._given[index])
             return found
 
         everything = range(len(self._given))
         mapped = [k for k in everything if self.axes[k] is not None]
-        of_jax = [k for k in everything if isinstance(self._given[k], jax.Array)]
+        of_jax = [k for k in everything if k in mapped or isinstance(self._given[k], jax.Array)]
         # It may want to index an argument by a tracer, or else to have it as Python does: for a
         # shape, an `if`, NumPy or a column.
         ways: list[Any] = [(of_jax, False, self._own)] * bool(self._own) + [(everything, True)]

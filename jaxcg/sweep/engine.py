@@ -47,7 +47,7 @@ def run(
         extra: Fixed settings. A checkpoint knows them by their `repr`.
         constraints: Checked ones. If there are any, the driver gets their capture after `extra`.
     """
-    count, args = inputs.count_starts(starts), call.wrap_args(args)
+    count, own, args = inputs.count_starts(starts), args, call.wrap_args(args)
     args_axes = inputs.resolve_axes(args_axes, args, count)
     limits = call.limits(*thresholds)
     bounds, bounds_axes = inputs.split_bounds(
@@ -56,10 +56,12 @@ def run(
     path = _check(lanes, progress, checkpoint)
     leading = (0,) * len(jax.tree.leaves(starts))
     placement = meshes.place(mesh, jax.tree.leaves((starts, args)), leading + args_axes)
-    always, whole, captured = bool(path or constraints), bool(placement), None
-    now = call.capture(fun, options, starts, args, args_axes, always=always, whole=whole)
+    always, how, captured = bool(path or constraints), {"whole": bool(placement)}, None
+    now = call.capture(fun, options, starts, own, args_axes, always=always, as_given=True, **how)
     if constraints:
-        now, captured = joined.capture(now, constraints, starts, args, args_axes, whole=whole)
+        now, captured = joined.capture(
+            now, constraints, starts, own, args_axes, as_given=True, **how
+        )
     settings = (lanes or width.POOL, *extra, *filter(None, [captured]))
     job = Job(
         call.compiled(driver, now.fun, now.options, *settings),

@@ -87,6 +87,30 @@ def test_every_solver_finds_pythons_answer(solver, case):
     np.testing.assert_allclose(SOLVERS[solver](residual, np.ones(1), args), expected, rtol=1e-3)
 
 
+@pytest.mark.parametrize("case", ["dict", "int64", "offset", "epoch", "series", "table"])
+def test_a_sweep_finds_pythons_answer(case):
+    residual, args, expected = CASES[case]
+
+    def shifted(x, shift, *args):
+        return jnp.sum((residual(x, *args) - shift) ** 2)
+
+    shifts, axes = np.arange(3.0), (0,) + (None,) * len(args)
+    found = jaxcg.multistart(shifted, np.ones((3, 1)), (shifts, *args), args_axes=axes)
+    np.testing.assert_allclose(found.x[:, 0], expected + shifts, rtol=1e-3)
+
+
+def test_the_objective_and_the_constraints_of_a_sweep_may_read_args_differently():
+    def by_index(x, t, shift):
+        return x - shift - t[jnp.int32(x[0] > 99)]
+
+    def value(x, t, shift):
+        return jnp.sum((x + (t - t[0]).max()) ** 2)
+
+    args, limit = (np.arange(2, 4.0), np.arange(3.0)), jaxcg.Constraint(by_index, 0)
+    found = jaxcg.multistart(value, np.ones((3, 1)), args, args_axes=(None, 0), constraints=limit)
+    np.testing.assert_allclose(found.x[:, 0], [2, 3, 4], rtol=1e-4)
+
+
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 @pytest.mark.parametrize("jit", [None, True])
 def test_a_matrix_multiplies_as_a_matrix(jit):

@@ -18,6 +18,7 @@ import jaxcg
 from jaxcg.core.result import Result
 from jaxcg.inputs import arguments
 from jaxcg.inputs.call import Call
+from jaxcg.inputs.capture import UNREAD
 from jaxcg.inputs.options import Options, check
 from jaxcg.sweep import inputs
 from jaxcg.sweep.checkpoint import sketch
@@ -64,6 +65,7 @@ class Fingerprint:
             "tolerance": math.sqrt(self._prober.eps),
             "probes": {name: _encode(values) for name, values in readings.items()},
             "traced_by": f"jaxcg {jaxcg.__version__}, JAX {jax.__version__}",
+            "mixes_args": any(leaf is UNREAD for leaf in now.args),
             "data": list(map(sketch.of, closed)),
         }
 
@@ -97,6 +99,8 @@ class Fingerprint:
         then, now = stored.get("data", []), self.record["data"]
         if self._is_traced_like(stored):
             return len(then) == len(now) and all(map(sketch.agree, then, now))
+        if self._mixes_unlike(stored):
+            return True
         # Another release writes other small constants into a trace, and in another order.
         for old in then:
             alike = [new for new in now if new["kind"] == old["kind"]]
@@ -106,7 +110,12 @@ class Fingerprint:
         return True
 
     def _is_traced_like(self, stored: dict[str, Any]) -> bool:
-        return bool(stored.get("traced_by") == self.record["traced_by"])
+        is_same = stored.get("traced_by") == self.record["traced_by"]
+        return is_same and not self._mixes_unlike(stored)
+
+    def _mixes_unlike(self, stored: dict[str, Any]) -> bool:
+        """Whether in only one of the two NumPy computed with `args`, and so made other data."""
+        return bool(stored.get("mixes_args", False) != self.record["mixes_args"])
 
     def confirms(self, stored: dict[str, Any], results: Any, rows: np.ndarray) -> bool:
         """Whether these saved minima are this objective's, where `stored` leaves that open."""
