@@ -69,14 +69,15 @@ def test_a_repeated_call_changes_over_once_it_has_earned_it(monkeypatch):
 def test_a_long_solve_changes_over_midway(monkeypatch):
     steps = jaxcg.minimize(rosenbrock, START, jit=False)
     monkeypatch.setattr(stepwise, "EARNED", 10)
+    after, rest = [], stepwise.Run._rest
 
-    def with_aux(x):
-        return rosenbrock(x), x + x
+    def noted(run, read):
+        after.append(run.steps)
+        return rest(run, read)
 
-    jaxcg.minimize(with_aux, START, has_aux=True, maxfev=5)
-    with compilations() as compiled:
-        changed = jaxcg.minimize(with_aux, START, has_aux=True)
-    assert compiled == ["XLA"] and changed.success  # the rest as one loop
+    monkeypatch.setattr(stepwise.Run, "_rest", noted)
+    changed = jaxcg.minimize(lambda x: (rosenbrock(x), x + x), START, has_aux=True)
+    assert after == [10] and changed.success
     assert abs(changed.nfev - steps.nfev) <= 5
     assert_allclose(changed.aux, 2 * changed.x, rtol=1e-15)
     assert_allclose(changed.x, 1, atol=1e-9)
