@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxcg
+from jaxcg.backend.native import targets
 from scripts.benchmarks import environment, peers, report, timing
 
 ITERATIONS = 30  # enough to hide the start, and too few for either objective to be solved
@@ -27,8 +28,10 @@ def _pendulums(x: Any) -> Any:
 OBJECTIVES = {"rosenbrock": _rosenbrock, "pendulums": _pendulums}
 
 
-def vectors_held(fun: peers.Objective, x0: jax.Array, method: Any) -> float:
+def vectors_held(fun: peers.Objective, x0: jax.Array, method: Any) -> float | None:
     """The solve's temporaries and result, less the objective's temporaries, in vectors like x0."""
+    if x0.size <= targets.MAX_LENGTH:
+        return None  # XLA does not see the memory of a native kernel
     solve = jax.jit(lambda x0: jaxcg.minimize(fun, x0, method=method, gtol=peers.GTOL))
     whole = solve.lower(x0).compile().memory_analysis()
     own = jax.jit(jax.value_and_grad(fun)).lower(x0).compile().memory_analysis()
@@ -64,7 +67,7 @@ def _line(row: dict[str, Any]) -> dict[str, Any]:
         "an evaluation": report.duration(evaluation),
         "bare": report.duration(row["bare_seconds"]),
         "each / bare": f"{evaluation / row['bare_seconds']:.2f}",
-        "vectors held": f"{row['vectors']:.1f}",
+        "vectors held": "-" if row["vectors"] is None else f"{row['vectors']:.1f}",
     }
 
 

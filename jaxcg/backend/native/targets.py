@@ -12,7 +12,7 @@ from jaxcg.backend.native.graph import UnsupportedError
 
 # With longer vectors, larger arrays or more work in a product of two matrices, XLA's threads and
 # libraries are the faster.
-MAX_LENGTH, MAX_ENTRIES, MAX_MULTIPLICATIONS = 2**16, 2**20, 2**17
+MAX_LENGTH, MAX_ENTRIES, MAX_MULTIPLICATIONS = 2**17, 2**20, 2**17
 # Lanes pay while the largest array of all of them together fits well into the second cache.
 MAX_LANES, MAX_LANES_BYTES = 32, 2**18
 # With no larger array than this, a step waits on its own results. A second vector fills the gaps.
