@@ -265,18 +265,12 @@ class _Tracer:
         # It may want to index an argument by a tracer, or else to have it as Python does: for a
         # shape, an `if`, NumPy or a column.
         ways: list[Any] = [(of_jax, False, self._own)] * bool(self._own) + [(everything, True)]
-        *earlier, last = ways + [(mapped, False)] * (self._structure.num_nodes > 1)
-        for way in earlier:
+        for way in ways + [(mapped, False)] * (self._structure.num_nodes > 1):
             try:
                 return attempt(*way)
             except _Refusal as refusal:
                 if not isinstance(cause := refusal.__cause__, _MISMATCHES):
                     break
-        else:
-            try:
-                return attempt(*last)
-            except _Refusal as refusal:
-                cause = refusal.__cause__
         assert cause is not None
         if name in self._optional:
             raise UntraceableError from cause

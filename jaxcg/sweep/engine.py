@@ -56,12 +56,11 @@ def run(
     path = _check(lanes, progress, checkpoint)
     leading = (0,) * len(jax.tree.leaves(starts))
     placement = meshes.place(mesh, jax.tree.leaves((starts, args)), leading + args_axes)
-    always, how, captured = bool(path or constraints), {"whole": bool(placement)}, None
-    now = call.capture(fun, options, starts, own, args_axes, always=always, as_given=True, **how)
+    always, captured = bool(path or constraints), None
+    how = {"whole": bool(placement), "as_given": True}
+    now = call.capture(fun, options, starts, own, args_axes, always=always, **how)
     if constraints:
-        now, captured = joined.capture(
-            now, constraints, starts, own, args_axes, as_given=True, **how
-        )
+        now, captured = joined.capture(now, constraints, starts, own, args_axes, **how)
     settings = (lanes or width.POOL, *extra, *filter(None, [captured]))
     job = Job(
         call.compiled(driver, now.fun, now.options, *settings),
