@@ -10,13 +10,9 @@ from typing import Any
 import jax
 
 import jaxcg
+from jaxcg.backend.xla import cores
 
 PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "optax", "optimistix", "jaxopt", "pycgdescent")
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def keep_cores(count: int) -> None:
