@@ -3,9 +3,6 @@
 # ruff: noqa: F401
 
 from jaxcg.constraints import Constraint
-from jaxcg.core.history import History
-from jaxcg.core.result import Result
-from jaxcg.core.status import Status
 from jaxcg.directions import Direction, Method, Products
 from jaxcg.fitting import (
     CurveFit,
@@ -21,6 +18,9 @@ from jaxcg.inputs.bounds import Bounds
 from jaxcg.interop import as_optax, as_scipy
 from jaxcg.linesearch import ApproximateWolfe, Armijo, Exact, StrongWolfe, Wolfe
 from jaxcg.minimising.stepper import Stepper, StepperState
+from jaxcg.results.history import History
+from jaxcg.results.minimum import Result
+from jaxcg.results.status import Status
 from jaxcg.roots import RootResult, root
 from jaxcg.solve import minimize
 from jaxcg.sweep import Minima, best_result, distinct_minima, draw_starts, multistart

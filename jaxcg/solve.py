@@ -6,19 +6,20 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxcg.backend import xla
-from jaxcg.constraints.forms import gather
-from jaxcg.core.result import Result
-from jaxcg.core.space import as_start
-from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method
 from jaxcg.directions.products import Rule
-from jaxcg.inputs import call, fidelity, scipy_style, untraced
+from jaxcg.inputs import call, scipy_style
 from jaxcg.inputs.bounds import check_bounds
+from jaxcg.inputs.constraints import gather
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options, check, check_limits
 from jaxcg.inputs.scipy_style import InPython
+from jaxcg.inputs.space import as_start
 from jaxcg.linesearch import LineSearch
 from jaxcg.minimising import solve as minimising
 from jaxcg.minimising.untraced import Objective
+from jaxcg.oracle import fidelity, untraced
+from jaxcg.results.minimum import Result
 
 
 @xla.allows_transfers

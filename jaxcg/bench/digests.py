@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxcg.constraints import joined
-from jaxcg.constraints.forms import gather
 from jaxcg.inputs.bounds import check_bounds
+from jaxcg.inputs.constraints import gather
 from jaxcg.problems import Problem
 
 

@@ -173,8 +173,8 @@ def _bounds(lower: str | None, upper: str | None, start: Any, own: Any) -> dict[
     """The bounds of the options, as a setting. A side that they leave out is the problem's."""
     from jax.flatten_util import ravel_pytree
 
-    from jaxcg.core.space import as_inexact, as_start
     from jaxcg.inputs.bounds import check_bounds
+    from jaxcg.inputs.space import as_inexact, as_start
 
     if lower is None and upper is None:
         return {}

@@ -53,7 +53,7 @@ class Request(NamedTuple):
         """Starts with the structure of `x0`."""
         import jax
 
-        from jaxcg.core.space import as_start, on_host
+        from jaxcg.inputs.space import as_start, on_host
 
         x0 = on_host(as_start(x0))
         if self.box is None:

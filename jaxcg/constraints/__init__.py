@@ -1,5 +1,5 @@
 """Minimisation under general constraints."""
 
-from jaxcg.constraints.forms import Constraint
+from jaxcg.inputs.constraints import Constraint
 
 __all__ = ["Constraint"]

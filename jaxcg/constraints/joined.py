@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.constraints import forms
-from jaxcg.constraints.base import Request, Rows
-from jaxcg.constraints.forms import Constraint
-from jaxcg.constraints.result import Shapes
-from jaxcg.core.space import Space
 from jaxcg.inputs import call
-from jaxcg.inputs.capture import UNREAD, Axes, Captured
+from jaxcg.inputs import constraints as forms
+from jaxcg.inputs.constraints import Constraint
 from jaxcg.inputs.options import Options
+from jaxcg.inputs.space import Space
+from jaxcg.oracle.capture import UNREAD, Axes, Captured
+from jaxcg.results.constrained import Shapes
+from jaxcg.solvers.constrained.base import Request, Rows
 
 
 def function(constraints: Sequence[Constraint], first: int = 0) -> Any:

@@ -7,22 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcg.backend import host
-from jaxcg.constraints import choice, result
-from jaxcg.constraints.base import Found, Reading, Request, Rows
 from jaxcg.constraints.joined import Joined
-from jaxcg.constraints.result import Shapes
-from jaxcg.core import history
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space
-from jaxcg.core.status import RUNNING, Status
-from jaxcg.core.stopping import Limits
 from jaxcg.driver import stepwise
-from jaxcg.driver.contract import Solver
 from jaxcg.driver.stepwise import Run, Task, pad
 from jaxcg.inputs import call
 from jaxcg.inputs.bounds import Bounds
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Iterate, Options, make_plan, padded_limits
+from jaxcg.inputs.space import Space
 from jaxcg.minimising.plain import Source
+from jaxcg.results import constrained as result
+from jaxcg.results import history
+from jaxcg.results.constrained import Shapes
+from jaxcg.results.minimum import Result
+from jaxcg.results.status import RUNNING, Status
+from jaxcg.solvers.constrained import choice
+from jaxcg.solvers.constrained.base import Found, Reading, Request, Rows
+from jaxcg.solvers.contract import Solver
 
 # The cost of a step grows so fast with the size that padding stops at the next multiple of this.
 STRIDE = 128

@@ -5,16 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcg.backend import xla
-from jaxcg.constraints import forms, joined, plain, untraced
+from jaxcg.constraints import joined, plain, untraced
 from jaxcg.constraints.traced import solve_whole
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space, on_host
-from jaxcg.core.stopping import Limits
-from jaxcg.inputs import call, fidelity, scipy_style
-from jaxcg.inputs.capture import UntraceableError
+from jaxcg.inputs import call, scipy_style
+from jaxcg.inputs import constraints as forms
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options, check
+from jaxcg.inputs.space import Space, on_host
 from jaxcg.minimising import traced
 from jaxcg.minimising.solve import gains_stepwise
+from jaxcg.oracle import fidelity
+from jaxcg.oracle.capture import UntraceableError
+from jaxcg.results.minimum import Result
 
 
 def solve(

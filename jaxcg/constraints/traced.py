@@ -7,17 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import tree
-from jaxcg.constraints import choice, result
-from jaxcg.constraints.base import Constrained, Found, Reading, Request
 from jaxcg.constraints.joined import Joined
-from jaxcg.core.box import Box
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space, as_inexact
-from jaxcg.core.stopping import Limits
-from jaxcg.derivatives import implicit
 from jaxcg.driver import whole
-from jaxcg.inputs import objective
+from jaxcg.driver.derivatives import implicit
+from jaxcg.inputs.box import Box
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options, fill_limits, make_plan
+from jaxcg.inputs.space import Space, as_inexact
+from jaxcg.oracle import objective
+from jaxcg.results import constrained as result
+from jaxcg.results.minimum import Result
+from jaxcg.solvers.constrained import choice
+from jaxcg.solvers.constrained.base import Constrained, Found, Reading, Request
 
 
 def solve_whole(

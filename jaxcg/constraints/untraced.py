@@ -11,19 +11,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.constraints import forms, joined, plain, result
-from jaxcg.constraints.base import Request, Rows
-from jaxcg.constraints.forms import Constraint
+from jaxcg.constraints import joined, plain
 from jaxcg.constraints.plain import Reader
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space
-from jaxcg.core.status import Status
-from jaxcg.core.stopping import Limits
-from jaxcg.inputs import untraced
-from jaxcg.inputs.differences import Differences
+from jaxcg.inputs import constraints as forms
+from jaxcg.inputs.constraints import Constraint
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
+from jaxcg.inputs.space import Space
 from jaxcg.minimising import traced
 from jaxcg.minimising.untraced import Objective
+from jaxcg.oracle import untraced
+from jaxcg.oracle.differences import Differences
+from jaxcg.results import constrained as result
+from jaxcg.results.minimum import Result
+from jaxcg.results.status import Status
+from jaxcg.solvers.constrained.base import Request, Rows
 
 _REMARK = "JAX could not trace {}, so the solve ran in Python, in float64."
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg.constraints import base
-from jaxcg.constraints.base import Constrained, Found, Reading
-from jaxcg.core import history
-from jaxcg.core.space import Space
-from jaxcg.core.state import Callback, Point
-from jaxcg.core.status import Status
-from jaxcg.driver.contract import Progress, Solver
+from jaxcg.inputs.space import Space
+from jaxcg.results import history
+from jaxcg.results.status import Status
+from jaxcg.solvers.constrained import base
+from jaxcg.solvers.constrained.base import Constrained, Found, Reading
+from jaxcg.solvers.contract import Progress, Solver
+from jaxcg.solvers.minimiser.state import Callback, Point
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxcg import tree
 from jaxcg.backend import branchless
-from jaxcg.driver import contract
 from jaxcg.driver.pool import Batch
 from jaxcg.driver.program import Carry, Part, Program
+from jaxcg.solvers import contract
 
 
 def run(program: Program, batch: Batch, operands: Sequence[Array], axis: Any = None) -> list[Array]:

@@ -10,8 +10,8 @@ from jax.extend import core
 
 from jaxcg.backend import launches, sharding
 from jaxcg.backend.program import separate
-from jaxcg.driver import contract
-from jaxcg.driver.contract import Solver, Stage
+from jaxcg.solvers import contract
+from jaxcg.solvers.contract import Solver, Stage
 
 Carry = list[Array]
 

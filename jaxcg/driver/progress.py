@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxcg.driver.contract import Progress, Solver, Stage
+from jaxcg.solvers.contract import Progress, Solver, Stage
 
 # A call to the host costs as much as a hundred iterations of a small problem, so reports thin out
 # as the solve goes on: there are this many in each doubling of the count.

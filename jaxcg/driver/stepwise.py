@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jaxcg.backend import cache, store, xla
 from jaxcg.backend.native import runtime
-from jaxcg.driver.contract import Progress, Read, Solver
 from jaxcg.driver.progress import Bar
 from jaxcg.driver.words import Layout
+from jaxcg.solvers.contract import Progress, Read, Solver
 
 # Called as make(settings, inputs, *data). Its name is part of the key on disk.
 Make = Callable[..., Solver]

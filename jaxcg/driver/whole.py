@@ -23,11 +23,12 @@ from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.graph import UnsupportedError
 from jaxcg.backend.native.source import Members
 from jaxcg.backend.native.translate import Translator
-from jaxcg.driver import contract, lockstep, native, pool, program, width
-from jaxcg.driver.contract import Read, Solver
+from jaxcg.driver import lockstep, native, pool, program, width
 from jaxcg.driver.pool import Batch
 from jaxcg.driver.program import Program
 from jaxcg.driver.progress import Bar
+from jaxcg.solvers import contract
+from jaxcg.solvers.contract import Read, Solver
 
 _CHECKIFY = sys.modules[checkify.checkify.__module__]
 

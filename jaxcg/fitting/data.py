@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg.backend import xla
-from jaxcg.core import printing
+from jaxcg.results import printing
 
 NAN_POLICIES = ("raise", "omit")
 # The two halves of a covariance may differ by this in correlation, which allows for float32.

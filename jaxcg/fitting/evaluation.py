@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.backend import xla
-from jaxcg.core.space import Space
 from jaxcg.fitting import sources
 from jaxcg.fitting.sources import Program
-from jaxcg.inputs import advice, call, untraced
-from jaxcg.inputs.capture import UntraceableError
+from jaxcg.inputs import call
 from jaxcg.inputs.options import Options
+from jaxcg.inputs.space import Space
+from jaxcg.oracle import advice, untraced
+from jaxcg.oracle.capture import UntraceableError
 
 Model = Callable[..., Any]
 

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space, as_inexact, as_start
-from jaxcg.core.stopping import Limits
-from jaxcg.fitting import covariance
-from jaxcg.fitting.factor import diagonal, reciprocal, times
-from jaxcg.fitting.residuals import Residuals
-from jaxcg.inputs import call, objective
+from jaxcg.inputs import call
 from jaxcg.inputs.bounds import Bounds, check_bounds, pack_bounds
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
+from jaxcg.inputs.space import Space, as_inexact, as_start
+from jaxcg.linalg.factor import diagonal, reciprocal, times
+from jaxcg.oracle import objective
+from jaxcg.oracle.residuals import Residuals
+from jaxcg.results.minimum import Result
+from jaxcg.solvers.least_squares import covariance
 
 # An eigenvalue of the scaled Hessian within this many rounding errors of the largest counts as 0.
 ROUNDINGS = 32

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.backend import xla
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space
-from jaxcg.core.status import Status
 from jaxcg.fitting import band, parameters, rounding
 from jaxcg.fitting.hessian import inverse_hessian
 from jaxcg.fitting.results import CurveFit
-from jaxcg.inputs import untraced
-from jaxcg.inputs.arguments import as_tuple
 from jaxcg.inputs.bounds import Bounds
+from jaxcg.inputs.space import Space
+from jaxcg.oracle import untraced
+from jaxcg.oracle.arguments import as_tuple
+from jaxcg.results.minimum import Result
+from jaxcg.results.status import Status
 from jaxcg.sweep.solve import multistart
 
 # A step outward is at most this many times the last, and after this many rounds an end that has not

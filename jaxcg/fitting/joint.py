@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg.core.space import Space
-from jaxcg.core.status import Status
-from jaxcg.derivatives import implicit
-from jaxcg.fitting import covariance, evaluation, misfit, parameters
-from jaxcg.fitting.covariance import Spread
+from jaxcg.driver.derivatives import implicit
+from jaxcg.fitting import evaluation, misfit, parameters
 from jaxcg.fitting.data import Data, library_of
-from jaxcg.fitting.factor import norm, reciprocal
-from jaxcg.fitting.residuals import Residuals
 from jaxcg.fitting.results import CurveFit
 from jaxcg.fitting.search import start
 from jaxcg.fitting.solve import least_squares
 from jaxcg.fitting.task import Fitting
+from jaxcg.inputs.space import Space
+from jaxcg.linalg.factor import norm, reciprocal
+from jaxcg.oracle.residuals import Residuals
+from jaxcg.results.status import Status
+from jaxcg.solvers.least_squares import covariance
+from jaxcg.solvers.least_squares.covariance import Spread
 
 # Up to this many rows, fitting each from Python is quicker than compiling a batch.
 FEW_ROWS = 16

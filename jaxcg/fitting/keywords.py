@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg.fitting.marquardt import Slack
-from jaxcg.fitting.residuals import as_arrays
 from jaxcg.fitting.sources import as_jacobian
+from jaxcg.oracle.residuals import as_arrays
+from jaxcg.solvers.least_squares.marquardt import Slack
 
 # One Levenberg-Marquardt method, which takes bounds, serves all of these.
 METHODS = (None, "lm", "trf", "dogbox")

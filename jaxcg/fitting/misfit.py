@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg.core.space import Space
-from jaxcg.core.status import Status
-from jaxcg.core.stopping import Limits
-from jaxcg.fitting import covariance, losses, whole
+from jaxcg.fitting import losses, whole
 from jaxcg.fitting.data import Data
-from jaxcg.fitting.direct import Direct
-from jaxcg.fitting.factor import reciprocal
-from jaxcg.fitting.marquardt import Found, Slack
-from jaxcg.fitting.residuals import Residuals
 from jaxcg.fitting.results import CurveFit
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options, fill_limits
+from jaxcg.inputs.space import Space
+from jaxcg.linalg.factor import reciprocal
+from jaxcg.oracle.residuals import Residuals
+from jaxcg.results.status import Status
+from jaxcg.solvers.least_squares import covariance
+from jaxcg.solvers.least_squares.direct import Direct
+from jaxcg.solvers.least_squares.marquardt import Found, Slack
 
 
 class Misfit(NamedTuple):

@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core.box import Box
-from jaxcg.core.space import Space
-from jaxcg.core.status import Status
-from jaxcg.core.stopping import Limits
 from jaxcg.driver import stepwise
 from jaxcg.driver.stepwise import Run, Task
-from jaxcg.fitting.direct import Direct
-from jaxcg.fitting.linear_model import Traits
-from jaxcg.fitting.marquardt import Found, Marquardt, Slack
 from jaxcg.fitting.sources import Source
+from jaxcg.inputs.box import Box
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import padded_limits
+from jaxcg.inputs.space import Space
+from jaxcg.results.status import Status
+from jaxcg.solvers.least_squares.direct import Direct
+from jaxcg.solvers.least_squares.linear_model import Traits
+from jaxcg.solvers.least_squares.marquardt import Found, Marquardt, Slack
 
 # The host factors the Jacobian in float64. Beyond these sizes a whole solve is much faster.
 MOST_VARIABLES, MOST_ENTRIES = 64, 2**18

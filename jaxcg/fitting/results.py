@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg.core import printing
-from jaxcg.core.outcome import STATIC, Outcome
-from jaxcg.core.status import MESSAGES, Status
 from jaxcg.fitting.band import Band, of_model, quantile
 from jaxcg.fitting.data import library_of
+from jaxcg.results import printing
+from jaxcg.results.outcome import STATIC, Outcome
+from jaxcg.results.status import MESSAGES, Status
 
 _MESSAGES = MESSAGES | {
     Status.CONVERGED: "Converged: the cost is at a minimum.",

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.core import printing
+from jaxcg.results import printing
 
 # Rounding matters once it reaches this share of the range of an array's values.
 COARSE = 4e-3

@@ -11,17 +11,18 @@ import jax
 import numpy as np
 
 from jaxcg.backend import xla
-from jaxcg.core.space import Space, on_host
-from jaxcg.core.stopping import Limits
 from jaxcg.fitting import keywords, misfit, plain, rounding, sources
 from jaxcg.fitting.data import Data
 from jaxcg.fitting.keywords import Keywords
 from jaxcg.fitting.results import CurveFit
 from jaxcg.fitting.sources import Program, Source
-from jaxcg.inputs import call, untraced
+from jaxcg.inputs import call
 from jaxcg.inputs.bounds import check_bounds
-from jaxcg.inputs.capture import UntraceableError
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options, check_limits
+from jaxcg.inputs.space import Space, on_host
+from jaxcg.oracle import untraced
+from jaxcg.oracle.capture import UntraceableError
 
 # The parameters of a fit in float64 are returned in float32 unless that adds this share to the
 # cost, and also moves the curve by this share of the data.

@@ -11,17 +11,18 @@ import numpy as np
 
 from jaxcg import tree
 from jaxcg.backend import xla
-from jaxcg.core.space import Space, as_start, on_host
-from jaxcg.core.stopping import Limits
 from jaxcg.fitting import keywords, losses, plain, rounding, sources, whole
-from jaxcg.fitting.marquardt import Found, Slack
-from jaxcg.fitting.residuals import as_arrays
 from jaxcg.fitting.results import LeastSquaresResult
 from jaxcg.fitting.sources import Program
 from jaxcg.fitting.whole import check_solver, is_direct
-from jaxcg.inputs import call, fidelity, untraced
+from jaxcg.inputs import call
 from jaxcg.inputs.bounds import Bounds, check_bounds
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options, check_limits
+from jaxcg.inputs.space import Space, as_start, on_host
+from jaxcg.oracle import fidelity, untraced
+from jaxcg.oracle.residuals import as_arrays
+from jaxcg.solvers.least_squares.marquardt import Found, Slack
 from jaxcg.sweep import engine
 
 

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.backend import cache, cost, host, interpreter, pointwise
-from jaxcg.core.space import Space
-from jaxcg.fitting.residuals import Residuals, as_arrays
-from jaxcg.inputs import call, untraced
-from jaxcg.inputs.differences import EPS, Differences
+from jaxcg.inputs import call
 from jaxcg.inputs.options import Options
+from jaxcg.inputs.space import Space
+from jaxcg.oracle import untraced
+from jaxcg.oracle.differences import EPS, Differences
+from jaxcg.oracle.residuals import Residuals, as_arrays
 
 # Data is padded to a power of two points between these. Below, the call costs more than the points.
 LEAST_POINTS, MOST_POINTS = 512, 2**16

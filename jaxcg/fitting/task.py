@@ -14,9 +14,9 @@ from jaxcg.fitting import evaluation, losses, misfit, parameters, reshaping, rou
 from jaxcg.fitting.data import Data, as_floats, check_counts, check_finite, library_of
 from jaxcg.fitting.data import prepare as prepare_data
 from jaxcg.fitting.results import CurveFit
-from jaxcg.inputs import fidelity, untraced
 from jaxcg.inputs.bounds import Bounds
 from jaxcg.inputs.options import Options
+from jaxcg.oracle import fidelity, untraced
 from jaxcg.sweep import engine
 
 SHARED = Data(None, None, None, None)

@@ -7,17 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.core.space import Space, as_inexact
-from jaxcg.core.stopping import Limits
-from jaxcg.derivatives import implicit
 from jaxcg.driver import whole
-from jaxcg.fitting.direct import Direct
-from jaxcg.fitting.factor import IN_LINE
-from jaxcg.fitting.iterative import Iterative
-from jaxcg.fitting.linear_model import Traits
-from jaxcg.fitting.marquardt import Found, Marquardt, Slack
-from jaxcg.fitting.residuals import Residuals
+from jaxcg.driver.derivatives import implicit
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import fill_limits
+from jaxcg.inputs.space import Space, as_inexact
+from jaxcg.linalg.factor import IN_LINE
+from jaxcg.oracle.residuals import Residuals
+from jaxcg.solvers.least_squares.direct import Direct
+from jaxcg.solvers.least_squares.iterative import Iterative
+from jaxcg.solvers.least_squares.linear_model import Traits
+from jaxcg.solvers.least_squares.marquardt import Found, Marquardt, Slack
 
 SOLVERS = ("auto", "direct", "cg")
 # A factorisation takes about n passes over the Jacobian. Up to these sizes that is quick, and the

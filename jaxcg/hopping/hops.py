@@ -12,16 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space
-from jaxcg.core.state import Point
-from jaxcg.core.status import Status
-from jaxcg.core.stopping import Limits
-from jaxcg.inputs import call, objective
+from jaxcg.inputs import call
 from jaxcg.inputs.bounds import Bounds
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Iterate, Options
+from jaxcg.inputs.space import Space
 from jaxcg.minimising import plain
 from jaxcg.minimising.solve import solve_whole
+from jaxcg.oracle import objective
+from jaxcg.results.minimum import Result
+from jaxcg.results.status import Status
+from jaxcg.solvers.minimiser.state import Point
 from jaxcg.sweep.job import Job
 from jaxcg.sweep.meshes import Placement
 

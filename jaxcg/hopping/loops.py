@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcg.core.status import Status
-from jaxcg.core.stopping import Limits
 from jaxcg.driver import stepwise
 from jaxcg.driver.progress import Bar
 from jaxcg.hopping.hops import Ends, Hopper, Interrupted
 from jaxcg.hopping.search import Search, State
 from jaxcg.inputs.bounds import Bounds
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import UNLIMITED
+from jaxcg.results.status import Status
 
 # With its test and its share of setting up, a step of a hop costs twice that of a long solve.
 EARNED = stepwise.EARNED // 2

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core.space import Space, as_start
 from jaxcg.inputs.bounds import Bounds
+from jaxcg.inputs.space import Space, as_start
 
 # An open side is searched to this many times the size of x0, or of 1 where that is 0. A local solve
 # may go further.

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxcg.core import printing
-from jaxcg.core.outcome import STATIC
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space
-from jaxcg.core.status import MESSAGES, Status
 from jaxcg.hopping.basins import Basins
 from jaxcg.hopping.search import Records, Search, State
+from jaxcg.inputs.space import Space
+from jaxcg.results import printing
+from jaxcg.results.minimum import Result
+from jaxcg.results.outcome import STATIC
+from jaxcg.results.status import MESSAGES, Status
 
 PRINTED = 5  # values of minima
 _UNPROVED = "No search can prove that there is nothing lower."

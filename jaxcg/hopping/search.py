@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg.core import precision
-from jaxcg.core.status import RUNNING, Status
-from jaxcg.driver.contract import Progress, Solver
 from jaxcg.hopping import moves
 from jaxcg.hopping.basins import Basins
 from jaxcg.hopping.hops import Ends, Hops
 from jaxcg.hopping.moves import Payoff
 from jaxcg.hopping.region import Region
+from jaxcg.results.status import RUNNING, Status
+from jaxcg.solvers import precision
+from jaxcg.solvers.contract import Progress, Solver
 
 # Lengths are in widths of the box, as `Region.distance` measures them.
 

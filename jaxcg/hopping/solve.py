@@ -12,9 +12,6 @@ import numpy as np
 from jax import lax
 
 from jaxcg.backend import xla
-from jaxcg.constraints.forms import gather
-from jaxcg.core.space import Space, as_inexact, as_start, on_host
-from jaxcg.core.status import Status
 from jaxcg.directions.method import Method
 from jaxcg.directions.products import Rule
 from jaxcg.hopping import hops, loops, moves, region, result
@@ -22,12 +19,16 @@ from jaxcg.hopping.hops import Hopper
 from jaxcg.hopping.region import Region
 from jaxcg.hopping.result import GlobalResult
 from jaxcg.hopping.search import Search, State
-from jaxcg.inputs import call, fidelity, untraced
+from jaxcg.inputs import call
 from jaxcg.inputs.bounds import Bounds, check_bounds
+from jaxcg.inputs.constraints import gather
 from jaxcg.inputs.options import UNLIMITED, Options, check, check_limits
+from jaxcg.inputs.space import Space, as_inexact, as_start, on_host
 from jaxcg.linesearch import LineSearch
 from jaxcg.minimising import traced
 from jaxcg.minimising.untraced import Objective
+from jaxcg.oracle import fidelity, untraced
+from jaxcg.results.status import Status
 from jaxcg.solve import minimize
 from jaxcg.sweep import meshes, multistart
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.core.box import Box
-from jaxcg.core.space import Space
+from jaxcg.inputs.box import Box
+from jaxcg.inputs.space import Space
 from jaxcg.tree import Vector
 
 _SIDES = {"lower": -math.inf, "upper": math.inf}

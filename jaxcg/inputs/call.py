@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 from jaxcg.backend import cache, precision, sharding, xla
-from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method
 from jaxcg.driver import stepwise
-from jaxcg.inputs.arguments import unwrap_args, wrap_args
-from jaxcg.inputs.capture import FUNCTIONS, PLAIN, Call, Captured, capture
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options, check, check_limits
+from jaxcg.oracle.arguments import unwrap_args, wrap_args
+from jaxcg.oracle.capture import FUNCTIONS, PLAIN, Call, Captured, capture
 
 __all__ = [
     "Call",

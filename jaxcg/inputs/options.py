@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxcg import tree
-from jaxcg.core.box import Box
-from jaxcg.core.space import Space
-from jaxcg.core.state import Plan, Point, Tally
-from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method, as_method, build
-from jaxcg.inputs import advice
 from jaxcg.inputs.bounds import pack_bounds
+from jaxcg.inputs.box import Box
+from jaxcg.inputs.limits import Limits
+from jaxcg.inputs.space import Space
 from jaxcg.linesearch import LineSearch
+from jaxcg.oracle import advice
+from jaxcg.solvers.minimiser.state import Plan, Point, Tally
 from jaxcg.tree import Vector
 
 UNLIMITED = 2**31 - 2  # counts are int32

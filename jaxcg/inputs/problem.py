@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core.minimiser import Minimiser
-from jaxcg.core.space import Space, as_inexact
-from jaxcg.core.state import Plan, Point
-from jaxcg.core.stopping import Limits
-from jaxcg.inputs import objective
-from jaxcg.inputs.objective import Objective
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options, fill_limits, make_plan
+from jaxcg.inputs.space import Space, as_inexact
+from jaxcg.oracle import objective
+from jaxcg.oracle.objective import Objective
+from jaxcg.solvers.minimiser.solver import Minimiser
+from jaxcg.solvers.minimiser.state import Plan, Point
 from jaxcg.tree import Vector
 
 

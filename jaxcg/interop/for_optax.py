@@ -13,17 +13,17 @@ from jax import Array, lax
 
 from jaxcg import tree
 from jaxcg.backend.cost import ASSUMED_PER_VARIABLE
-from jaxcg.core import state
-from jaxcg.core.minimiser import Carry, Minimiser
-from jaxcg.core.space import Space, as_inexact
-from jaxcg.core.state import Plan, Point, State
-from jaxcg.core.stopping import Limits
-from jaxcg.driver import contract
 from jaxcg.inputs import call
 from jaxcg.inputs.bounds import Bounds, check_bounds
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import UNLIMITED, Options, make_plan
 from jaxcg.inputs.problem import Problem, prepare
+from jaxcg.inputs.space import Space, as_inexact
 from jaxcg.linesearch.bracket import ROUNDING
+from jaxcg.solvers import contract
+from jaxcg.solvers.minimiser import state
+from jaxcg.solvers.minimiser.solver import Carry, Minimiser
+from jaxcg.solvers.minimiser.state import Plan, Point, State
 from jaxcg.tree import Vector
 
 # The caller's value and gradient differ from the stored ones by rounding, which cancellation can

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxcg.constraints.forms import Constraint, gather
-from jaxcg.core.result import Result
-from jaxcg.core.status import MESSAGES, Status
-from jaxcg.inputs import call, scipy_style, untraced
+from jaxcg.inputs import call, scipy_style
 from jaxcg.inputs.bounds import Bounds, check_bounds
+from jaxcg.inputs.constraints import Constraint, gather
 from jaxcg.inputs.options import Iterate, Options, check, check_limits
 from jaxcg.inputs.scipy_style import C1, C2_CG, GTOL, Steps
 from jaxcg.interop import purity
 from jaxcg.linesearch import StrongWolfe
 from jaxcg.minimising import solve as minimising
 from jaxcg.minimising.untraced import Objective
+from jaxcg.oracle import untraced
+from jaxcg.results.minimum import Result
+from jaxcg.results.status import MESSAGES, Status
 from jaxcg.solve import minimize
 
 # The status codes of SciPy's CG. Every other end is its 2, a loss of precision.

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg.core import history
-from jaxcg.core.minimiser import Minimiser
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space
-from jaxcg.core.state import Point
-from jaxcg.core.status import Status
-from jaxcg.core.stopping import Limits
 from jaxcg.directions import auto
 from jaxcg.directions.method import Method
 from jaxcg.driver import stepwise
 from jaxcg.driver.stepwise import Run, Task
 from jaxcg.inputs import call
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Iterate, Options, make_plan, padded_limits
+from jaxcg.inputs.space import Space
+from jaxcg.results import history
+from jaxcg.results.minimum import Result
+from jaxcg.results.status import Status
+from jaxcg.solvers.minimiser.solver import Minimiser
+from jaxcg.solvers.minimiser.state import Point
 
 # The pairs that the default stores are rounded up to one of these, so that few solvers serve all.
 PAIRS = (0, 5, 10, 20, 40)

@@ -5,15 +5,15 @@ from typing import Any
 
 from jaxcg import tree
 from jaxcg.backend import xla
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space, on_host
-from jaxcg.core.stopping import Limits
-from jaxcg.derivatives import implicit
 from jaxcg.driver import stepwise, whole
+from jaxcg.driver.derivatives import implicit
 from jaxcg.inputs import call
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options, check
 from jaxcg.inputs.problem import prepare
+from jaxcg.inputs.space import Space, on_host
 from jaxcg.minimising import plain, traced
+from jaxcg.results.minimum import Result
 
 # Each step of a stepwise solve copies the history. Up to this many entries that costs little.
 MOST_HISTORY = 2**15

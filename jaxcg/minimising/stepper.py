@@ -11,20 +11,20 @@ import numpy as np
 from jax import Array
 
 from jaxcg.backend import sharding, xla
-from jaxcg.core import result
-from jaxcg.core.minimiser import Carry
-from jaxcg.core.result import Result
-from jaxcg.core.space import Space, as_start
-from jaxcg.core.state import State, is_running, reopen
-from jaxcg.core.stopping import Limits
 from jaxcg.directions.method import Method
 from jaxcg.directions.products import Rule
-from jaxcg.driver import contract
 from jaxcg.inputs import call
 from jaxcg.inputs.bounds import check_bounds
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Iterate, Options, check, fill_limits, make_plan
 from jaxcg.inputs.problem import prepare
+from jaxcg.inputs.space import Space, as_start
 from jaxcg.linesearch import LineSearch
+from jaxcg.results import minimum as result
+from jaxcg.results.minimum import Result
+from jaxcg.solvers import contract
+from jaxcg.solvers.minimiser.solver import Carry
+from jaxcg.solvers.minimiser.state import State, is_running, reopen
 
 
 @jax.tree_util.register_dataclass

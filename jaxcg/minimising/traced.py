@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.backend import host
-from jaxcg.core.space import Space
-from jaxcg.core.state import Point
-from jaxcg.inputs import call, objective
+from jaxcg.inputs import call
 from jaxcg.inputs.options import Iterate, Options
+from jaxcg.inputs.space import Space
 from jaxcg.minimising.plain import Source
+from jaxcg.oracle import objective
+from jaxcg.solvers.minimiser.state import Point
 
 
 def source(now: call.Call, space: Space) -> Source:

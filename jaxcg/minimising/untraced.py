@@ -13,15 +13,15 @@ import jax
 import numpy as np
 
 from jaxcg.backend.cost import ASSUMED_PER_VARIABLE
-from jaxcg.core.result import Result
-from jaxcg.core.state import Point
-from jaxcg.core.status import Status
-from jaxcg.core.stopping import Limits
-from jaxcg.inputs import objective, untraced
-from jaxcg.inputs.differences import EPS, Differences
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
 from jaxcg.inputs.scipy_style import Steps
 from jaxcg.minimising import plain
+from jaxcg.oracle import objective, untraced
+from jaxcg.oracle.differences import EPS, Differences
+from jaxcg.results.minimum import Result
+from jaxcg.results.status import Status
+from jaxcg.solvers.minimiser.state import Point
 
 # Values with more noise than this, as a fraction of their size, are judged as float32's are.
 NOISY = 1e-10

@@ -10,9 +10,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial import cKDTree
 
-from jaxcg.core.result import Result
-from jaxcg.core.space import as_start
+from jaxcg.inputs.space import as_start
 from jaxcg.plots import COLOURS, legend, new_figure
+from jaxcg.results.minimum import Result
 from jaxcg.sweep.minima import Minima, coordinates, distinct_minima
 
 __all__ = ["plot_basins", "plot_minima"]

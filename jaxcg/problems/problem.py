@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcg.constraints.forms import Constraint, gather
 from jaxcg.inputs.bounds import Bounds, check_bounds
+from jaxcg.inputs.constraints import Constraint, gather
 
 Objective = Callable[[jax.Array], jax.Array]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.fitting.keywords import either
-from jaxcg.fitting.residuals import as_arrays
+from jaxcg.oracle.residuals import as_arrays
 
 # One method serves all of these.
 METHODS = (

@@ -6,16 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.core.space import Space
-from jaxcg.core.stopping import Limits
 from jaxcg.driver import stepwise
 from jaxcg.driver.stepwise import Run, Task
 from jaxcg.fitting import plain as fitting
 from jaxcg.fitting.sources import Source
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import padded_limits
-from jaxcg.roots.newton import Memory, Newton
-from jaxcg.roots.readings import Dense
-from jaxcg.roots.search import search
+from jaxcg.inputs.space import Space
+from jaxcg.solvers.roots.newton import Memory, Newton
+from jaxcg.solvers.roots.readings import Dense
+from jaxcg.solvers.roots.search import search
 
 
 def solve(

@@ -9,18 +9,19 @@ import numpy as np
 
 from jaxcg import tree
 from jaxcg.backend import xla
-from jaxcg.core.space import Space, as_start, on_host
-from jaxcg.core.stopping import Limits
 from jaxcg.fitting import sources
 from jaxcg.fitting.keywords import with_jac
 from jaxcg.fitting.plain import gains
 from jaxcg.fitting.solve import as_bounds, refuse_batch_options
 from jaxcg.fitting.whole import check_solver
-from jaxcg.inputs import call, fidelity, scipy_style, untraced
+from jaxcg.inputs import call, scipy_style
 from jaxcg.inputs.bounds import check_bounds
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options, check_limits
+from jaxcg.inputs.space import Space, as_start, on_host
+from jaxcg.oracle import fidelity, untraced
+from jaxcg.results.root import RootResult, image_of, report
 from jaxcg.roots import keywords, plain, whole
-from jaxcg.roots.result import RootResult, image_of, report
 from jaxcg.sweep import engine
 
 

@@ -8,22 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.core.space import Space, as_inexact
-from jaxcg.core.status import Status
-from jaxcg.core.stopping import Limits
-from jaxcg.derivatives import implicit
 from jaxcg.driver import whole
-from jaxcg.fitting.direct import Direct
-from jaxcg.fitting.iterative import Iterative
-from jaxcg.fitting.marquardt import Marquardt, State
-from jaxcg.fitting.residuals import Residuals
+from jaxcg.driver.derivatives import implicit
 from jaxcg.fitting.whole import is_direct, traits_of
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import fill_limits
-from jaxcg.roots import result
-from jaxcg.roots.newton import Memory, Newton
-from jaxcg.roots.readings import Dense, Products, Reading
-from jaxcg.roots.result import RootResult
-from jaxcg.roots.search import search
+from jaxcg.inputs.space import Space, as_inexact
+from jaxcg.oracle.residuals import Residuals
+from jaxcg.results import root as result
+from jaxcg.results.root import RootResult
+from jaxcg.results.status import Status
+from jaxcg.solvers.least_squares.direct import Direct
+from jaxcg.solvers.least_squares.iterative import Iterative
+from jaxcg.solvers.least_squares.marquardt import Marquardt, State
+from jaxcg.solvers.roots.newton import Memory, Newton
+from jaxcg.solvers.roots.readings import Dense, Products, Reading
+from jaxcg.solvers.roots.search import search
 
 # An LU factorisation of this size takes some hundredths of a second, and is the safer way.
 MOST_DENSE = 1024

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.inputs.bounds import Bounds
-from jaxcg.inputs.capture import Axes
+from jaxcg.oracle.capture import Axes
 from jaxcg.sweep import meshes
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcg.backend import xla
 from jaxcg.driver import whole
-from jaxcg.inputs.capture import Axes
+from jaxcg.oracle.capture import Axes
 from jaxcg.sweep import inputs, meshes
 
 # For each compiled solve, its mapped forms. They go when it does.

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from jaxcg.inputs.capture import Axes
+from jaxcg.oracle.capture import Axes
 
 _BLOCK = 2**20  # bytes broadcast at a time
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core.result import Result
-from jaxcg.core.status import Status
+from jaxcg.results.minimum import Result
+from jaxcg.results.status import Status
 from jaxcg.sweep import grouping, meshes
 
 # A solve to a gradient norm of 1e-6 ends this close to a minimum whose curvature is 1e-3 or more.

@@ -7,14 +7,15 @@ from typing import Any
 import jax
 
 from jaxcg.backend import xla
-from jaxcg.constraints import forms, traced
-from jaxcg.core.result import Result
-from jaxcg.core.space import as_start
+from jaxcg.constraints import traced
 from jaxcg.directions.method import Method
 from jaxcg.directions.products import Rule
+from jaxcg.inputs import constraints as forms
 from jaxcg.inputs.options import Iterate, Options
+from jaxcg.inputs.space import as_start
 from jaxcg.linesearch import LineSearch
 from jaxcg.minimising.solve import solve_whole
+from jaxcg.results.minimum import Result
 from jaxcg.sweep import engine
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.core.space import as_start
+from jaxcg.inputs.space import as_start
 
 SAMPLERS = ("uniform", "sobol", "latin")
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxcg import tree
 from jaxcg.driver import whole
-from jaxcg.driver.contract import Stage
+from jaxcg.solvers.contract import Stage
 
 Function = Callable[[jax.Array], jax.Array]
 

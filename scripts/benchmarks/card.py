@@ -44,7 +44,14 @@ def _run(part: str, way: str, is_small: bool, seconds: float, log: Path) -> list
     command = ["-m", "scripts.benchmarks.card_parts", part, *["small"] * is_small]
     command += ["peers"] * (way == "XLA")
     if part == "tests":
-        command = ["-m", "pytest", "-v", "-p", "no:cacheprovider", "tests/device"]
+        command = [
+            "-m",
+            "pytest",
+            "-v",
+            "-p",
+            "no:cacheprovider",
+            "tests/driver/test_against_cpu.py",
+        ]
     failure, environment = None, os.environ | WAYS[way] | {"PYTHONUNBUFFERED": "1"}
     with log.open("w") as file:
         try:

@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxcg
 from jaxcg.driver import whole
-from jaxcg.driver.contract import Stage
+from jaxcg.solvers.contract import Stage
 from tests.sweep.landscapes import bowl, normal
 
 

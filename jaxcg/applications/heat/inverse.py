@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxcg.applications.heat import slab
 from jaxcg.applications.heat.sensors import BIOT_SHAPE, NOISE, READINGS_SHAPE
-from jaxcg.core.result import Result
 from jaxcg.inputs.bounds import Bounds
+from jaxcg.results.minimum import Result
 from jaxcg.solve import minimize
 
 DISCREPANCY = 1.05  # stop at this multiple of the noise; the margin covers the grid's own error

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcg.applications.regression.datasets import DATASETS
 from jaxcg.applications.regression.polynomial import fit
-from jaxcg.core.status import Status
+from jaxcg.results.status import Status
 from jaxcg.solve import minimize
 
 PAPER_GTOL = 1e-6

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.applications.robot import arm, curves
-from jaxcg.core.stopping import Limits
 from jaxcg.inputs import call
 from jaxcg.inputs.bounds import check_bounds
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
 from jaxcg.solve import minimize
 

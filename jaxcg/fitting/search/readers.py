@@ -14,10 +14,10 @@ from jax import lax
 from jax.extend import core
 
 from jaxcg.backend import cache, host, pointwise
-from jaxcg.core.space import Space
 from jaxcg.fitting import evaluation
-from jaxcg.fitting.residuals import Residuals
 from jaxcg.fitting.search.sample import MOST_POINTS, Case, Reader
+from jaxcg.inputs.space import Space
+from jaxcg.oracle.residuals import Residuals
 
 # The model is read at this many points at once, whose arrays stay in the processor's cache.
 BLOCK = 16

@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxcg.backend import cost, interpreter
-from jaxcg.derivatives import implicit
+from jaxcg.driver.derivatives import implicit
 from jaxcg.fitting.evaluation import Traced
 from jaxcg.fitting.search import readers, rounds, sample
 from jaxcg.fitting.search.landscape import Landscape

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.core import printing
 from jaxcg.fitting import evaluation, parameters
 from jaxcg.fitting.data import Data, library_of
 from jaxcg.fitting.results import CurveFit
@@ -19,6 +18,7 @@ from jaxcg.fitting.search.sample import Case
 from jaxcg.fitting.task import Fitting, take
 from jaxcg.inputs import call
 from jaxcg.inputs.options import Options
+from jaxcg.results import printing
 from jaxcg.sweep import engine
 
 # A plain fit from ones that needs more evaluations than this is lost, and searching is quicker.

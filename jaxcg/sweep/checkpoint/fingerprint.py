@@ -15,11 +15,11 @@ import jax
 import numpy as np
 
 import jaxcg
-from jaxcg.core.result import Result
-from jaxcg.inputs import arguments
 from jaxcg.inputs.call import Call
-from jaxcg.inputs.capture import UNREAD
 from jaxcg.inputs.options import Options, check
+from jaxcg.oracle import arguments
+from jaxcg.oracle.capture import UNREAD
+from jaxcg.results.minimum import Result
 from jaxcg.sweep import inputs
 from jaxcg.sweep.checkpoint import sketch
 from jaxcg.sweep.checkpoint.probes import Prober, read_rule

@@ -11,11 +11,11 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxcg.backend import cache
-from jaxcg.core.space import Space, as_inexact
 from jaxcg.directions import Method, Products
 from jaxcg.inputs.call import Call
-from jaxcg.inputs.capture import Axes
 from jaxcg.inputs.options import Options
+from jaxcg.inputs.space import Space, as_inexact
+from jaxcg.oracle.capture import Axes
 from jaxcg.sweep import inputs
 from jaxcg.sweep.job import Job
 

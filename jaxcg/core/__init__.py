@@ -1,1 +1,0 @@
-"""The iteration, written once. `minimize`, `multistart` and the adapters are drivers around it."""

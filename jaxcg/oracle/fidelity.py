@@ -1,0 +1,145 @@
+"""Whether the trace of a function computes what Python does.
+
+It does not if the function catches JAX's refusal of a concrete value, adds to an array in place
+through another name, or draws NumPy's random numbers. One untraced call shows that. It costs as
+much as JAX takes to compile each operation alone, so it is made once for each version of the code.
+"""
+
+import functools
+import types
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg.backend import cache, cost, host, xla
+from jaxcg.inputs.options import Options
+from jaxcg.inputs.space import on_host
+from jaxcg.oracle import arguments, capture, untraced
+
+# The two agree if they differ by no more than this share of the largest value.
+AGREEMENT = 1e-2
+# They are compared this far from the start, which may be a zero of the terms that differ.
+OFFSET = 0.03
+
+_verdicts = cache.Recent()
+
+
+def as_written(fun: Any, x0: Any, args: Any, bounds: Any, jit: bool | None) -> Any:
+    """``fun(x, *args)``, made to refuse tracers if its trace differs. It then runs in Python."""
+    return fun if _is_faithful(fun, x0, args, bounds, jit) else functools.partial(_concrete, fun)
+
+
+def _concrete(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
+    for leaf in jax.tree.leaves(x):
+        np.asarray(leaf)
+    return fun(x, *args)
+
+
+def _is_faithful(fun: Any, x0: Any, args: Any, bounds: Any, jit: bool | None) -> bool:
+    """False if a plain call must not trace `fun`. A function that is jitted follows JAX's rules."""
+    if jit or not callable(fun) or isinstance(fun, jax.stages.Wrapped) or not xla.is_outermost():
+        return True
+    leaves = jax.tree.leaves((x0, arguments.as_tuple(args)))
+    if xla.is_spread(leaves):
+        return True
+    key = (*_code(fun, set()), *map(np.shape, leaves[:1]), *map(type, leaves))
+    with xla.beside(leaves):
+        verdict: bool = _verdicts.get(key, _compare, fun, x0, args, bounds)
+    return verdict
+
+
+def _compare(fun: Callable[..., Any], x0: Any, args: Any, bounds: Any) -> bool:
+    try:
+        now = capture.capture(fun, Options(), x0, args, optional=True, as_given=True)
+    except capture.UntraceableError:
+        return True  # the solve finds that out too
+    stepped = host.Stepped(lambda x, args: now.fun(x, *args))
+    jaxpr = stepped.jitted.trace(on_host(x0), now.args).jaxpr.jaxpr
+    if any("callback" in equation.primitive.name for equation, _ in cost.equations(jaxpr)):
+        return True  # it may count its evaluations, or be a simulator
+    space, x = untraced.flatten(x0)
+    x += OFFSET * np.where(x == 0, 1, x) / np.sqrt(np.arange(1, len(x) + 1))
+    x = np.clip(x, *untraced.sides(untraced.bounds(bounds, space), space))
+    point = jax.tree.map(lambda a, like: a.astype(like.dtype), space.unpack(x), on_host(x0))
+    own = arguments.with_own(arguments.as_tuple(args), {})
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            plain = untraced.Function(fun, space, own, widens=False)(space.pack(point))
+    except IndexError:  # JAX would take the last entry
+        raise
+    except (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError):
+        return True  # it is written for JAX's arrays alone, or has no value here
+    traced = stepped.on(point, now.args)(point)
+    ours, theirs = _numbers(traced), _numbers(plain)
+    if ours.shape != theirs.shape:
+        return False
+    # Beyond the range of the dtype that is traced, the solve reports that a value is not finite.
+    is_finite = np.isfinite(ours) & np.isfinite(theirs)
+    ours, theirs = ours[is_finite], theirs[is_finite]
+    rounding = float(np.finfo(np.float32).tiny)
+    return bool(np.all(abs(ours - theirs) <= AGREEMENT * abs(theirs).max(initial=0) + rounding))
+
+
+def _numbers(returned: Any) -> np.ndarray:
+    arrays = map(np.asarray, jax.tree.leaves(returned))
+    return np.concatenate(
+        [[], *(a.ravel().astype(complex) for a in arrays if a.dtype.kind in "biufc")]
+    )
+
+
+def _code(value: Any, seen: set[int]) -> Iterator[Hashable]:
+    """The code of a function, and that of the user's other functions that it names."""
+    if not callable(value) or id(value) in seen:
+        return
+    seen.add(id(value))
+    reached: list[Any] = []
+    if isinstance(value, types.FunctionType):
+        yield value.__code__
+        if not str(value.__module__).startswith(("jax.", "numpy", "scipy")):
+            reached = list(_names(value).values()) + list(map(_content, value.__closure__ or ()))
+    elif isinstance(value, functools.partial):
+        reached = [value.func, *value.args, *value.keywords.values()]
+    else:
+        reached = [getattr(value, "__func__", None), vars(type(value)).get("__call__")]
+    for each in reached:
+        yield from _code(each, seen)
+
+
+def _names(function: types.FunctionType) -> dict[str, Any]:
+    """The globals that a function, or one that it defines, may read."""
+
+    def used(code: types.CodeType) -> Iterator[str]:
+        yield from code.co_names
+        for constant in code.co_consts:
+            yield from used(constant) if isinstance(constant, types.CodeType) else ()
+
+    scope = function.__globals__
+    return {name: scope[name] for name in used(function.__code__) if name in scope}
+
+
+def _content(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # the name is not bound yet
+        return None
+
+
+def frozen(function: Any) -> Any:
+    """A copy of a function whose free names keep what they now refer to, as a loop's do not."""
+    if type(function) is functools.partial:
+        args = map(frozen, function.args)
+        return functools.partial(frozen(function.func), *args, **function.keywords)
+    if not isinstance(function, types.FunctionType):
+        return function
+    contents = map(_content, function.__closure__ or ())
+    is_wrapper = function.__module__ and function.__module__.startswith("jaxcg.fitting")
+    cells = tuple(map(types.CellType, map(frozen, contents) if is_wrapper else contents))
+    scope = {name: value for name, value in function.__globals__.items() if name[:2] == "__"}
+    copy = types.FunctionType(
+        function.__code__, scope | _names(function), None, function.__defaults__, cells
+    )
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy

@@ -1,0 +1,148 @@
+"""What a solve returns."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg import tree
+from jaxcg.inputs.limits import Limits
+from jaxcg.inputs.space import Space
+from jaxcg.results import printing
+from jaxcg.results.history import History
+from jaxcg.results.outcome import STATIC, Outcome
+from jaxcg.results.status import MESSAGES, Status
+from jaxcg.solvers.minimiser.state import Plan, State
+
+# The messages of a solve with gtol, and of one without.
+_BY_TEST: dict[bool | None, Mapping[int, str]] = {
+    True: MESSAGES | {Status.CONVERGED: "Converged: the gradient's norm is at most gtol."},
+    False: MESSAGES | {Status.CONVERGED: "Converged: no appreciable decrease is left."},
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(repr=False, eq=False, slots=True)
+class Result(Outcome):
+    """The outcome of a solve, with SciPy's field names. It is a pytree.
+
+    Printed, it says why the solve stopped and what to try next. In a batch every field has the
+    batch's leading axes.
+
+    Attributes:
+        x: The last iterate, with the structure, shapes and dtypes of ``x0``. It is the lowest
+            one, up to noise in the values.
+        fun: The value at `x`.
+        jac: The gradient at `x`, as `jax.grad` gives it.
+        grad_norm: Its norm: the one that the ``norm`` argument chose.
+        status: Why the solve stopped: an integer array that compares with `Status`.
+        nit: Iterations.
+        nfev: Evaluations of the objective.
+        nrestart: Restarts that the method's policy asked for.
+        nfallback: Times that -g stood in for a direction that was not downhill, or along which
+            the search failed.
+        aux: With ``has_aux``, what the objective returned at `x`.
+        history: With ``history``, a `History`.
+        active: With ``bounds``, integers shaped like `x`: -1 for a variable on its lower bound, 1
+            for one on its upper bound, and 0 for the rest.
+        multipliers: With ``constraints``, their Lagrange multipliers.
+        violation: With ``constraints``, the most by which `x` violates one.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    grad_norm: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    nrestart: Array
+    nfallback: Array
+    aux: Any = None
+    history: History | None = None
+    active: Any = None
+    multipliers: Any = None
+    violation: Array | None = None
+    _remark: str = dataclasses.field(default="", metadata=STATIC, kw_only=True)
+    _has_gtol: bool | None = dataclasses.field(default=None, metadata=STATIC, kw_only=True)
+    _njev: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def njev(self) -> Array:
+        """Evaluations that also took the gradient, which is all but those of finite differences."""
+        return self.nfev if self._njev is None else self._njev
+
+    @property
+    def _MESSAGES(self) -> Mapping[int, str]:  # type: ignore[override]
+        return _BY_TEST.get(self._has_gtol, MESSAGES)
+
+    def _explain(self, status: int) -> str:
+        if status == Status.NON_FINITE_START:
+            if culprit := _first_non_finite(self.x):
+                return f"Non-finite start: x0{culprit}. Give every variable a finite start."
+            if np.isfinite(float(self.fun)) and (culprit := _first_non_finite(self.jac)):
+                return (
+                    f"Non-finite start: the value is finite, but its derivative in x{culprit}. "
+                    "Start that variable elsewhere, or look for a sqrt, norm or power at 0, or an "
+                    "unused branch of jnp.where that is not finite."
+                )
+        return self._MESSAGES[status]
+
+    def _lines(self) -> list[str]:
+        rows = {
+            "fun": printing.number(self.fun),
+            "grad_norm": printing.number(self.grad_norm, ".3g"),
+            "iterations": printing.number(self.nit),
+            "evaluations": printing.number(self.nfev),
+        }
+        if np.ndim(self.status):
+            return printing.table(rows)
+        rare = {"restarts": self.nrestart, "fallbacks": self.nfallback}
+        rows |= {label: str(count) for label, count in rare.items() if int(count)}
+        return printing.table({"x": printing.variables(self.x)} | rows)
+
+
+def _first_non_finite(x: Any) -> str:
+    """The place and value of an entry that is not finite, as in ``['w'][2] is nan``, if any is."""
+    for path, leaf in jax.tree.leaves_with_path(x):
+        if printing.is_readable(leaf):
+            values = np.asarray(leaf)
+            for index in np.argwhere(~np.isfinite(values))[:1].tolist():
+                return f"{jax.tree_util.keystr(path)}{index or ''} is {values[tuple(index)]}"
+    return ""
+
+
+def from_state(plan: Plan, limits: Limits, space: Space, state: State) -> Result:
+    """The result that a state stands for."""
+    point, tally = state.point, state.tally
+    box, grad_norm, status = limits.bounds, tally.grad_norm, tally.status
+    g = point.jac if box is None else box.projected(point.x, point.jac)
+    if plan.max_norm:
+        # XLA's maximum can pass over a NaN.
+        grad_norm = jnp.where(jnp.isnan(tree.total(g)), jnp.nan, grad_norm)
+    else:
+        # The square of a norm can overflow, or underflow and pass a test that the norm fails.
+        info = jnp.finfo(grad_norm.dtype)
+        in_range = (grad_norm > float(info.tiny) ** 0.5 / float(info.eps)) & (grad_norm < jnp.inf)
+        grad_norm = jnp.where(in_range, grad_norm, tree.norm(g))
+    if limits.gtol is not None:
+        untrue = (status == int(Status.CONVERGED)) & (grad_norm > limits.gtol)
+        status = jnp.where(untrue, int(Status.STALLED), status)
+    return Result(
+        x=space.unpack(point.x),
+        fun=point.fun,
+        jac=space.unpack(point.jac, conjugate=True),
+        grad_norm=grad_norm,
+        status=status,
+        nit=tally.nit,
+        nfev=tally.nfev,
+        nrestart=tally.nrestart,
+        nfallback=tally.nfallback,
+        aux=point.aux,
+        active=None if box is None else space.unpack_flags(box.active(point.x)),
+        _has_gtol=limits.gtol is not None,
+    )

@@ -1,0 +1,337 @@
+"""The augmented Lagrangian method of Hestenes, Powell and Rockafellar, around any `Minimiser`.
+
+Each *round* minimises, within the bounds, the Lagrangian plus a quadratic penalty, and then shifts
+the multipliers. It needs one sum of the rows' gradients and no Jacobian, so its memory is linear.
+The rows' units are measured before each round, by a few probes in random directions.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg import tree
+from jaxcg.inputs.options import UNLIMITED
+from jaxcg.inputs.space import Space
+from jaxcg.results.status import RUNNING, Status
+from jaxcg.solvers import precision
+from jaxcg.solvers.constrained import base
+from jaxcg.solvers.constrained.base import Constrained, Found, Reading, Request, put, reach
+from jaxcg.solvers.minimiser import state as states
+from jaxcg.solvers.minimiser import stopping
+from jaxcg.solvers.minimiser.solver import Carry, Minimiser
+from jaxcg.solvers.minimiser.state import Plan, Point, Tally
+
+# This many probes give a unit to within a factor of three. Their length is eps to this power.
+PROBES, PROBE_LENGTH = 4, 0.5
+# The penalty starts at this many times the objective's curvature.
+PENALTY = 1000.0
+# It is multiplied by RAISE after a round that has not cut the violation to this fraction.
+RAISE, ENOUGH = 10.0, 0.25
+# The rows contradict each other if this many such rounds in a row each keep this share of it.
+MOST_STRAIN, KEPT = 7, 0.9
+# A round is undone if it raises the violation to this many units, and this many times.
+WILD, WILDER = 0.3, 10.0
+# A violation below eps to this power more than what holds may be the inner solve's error.
+BLURRED = 0.25
+# A unit that is measured again is kept if it is within this factor.
+ALIKE = 3
+# A round ends early when its steps gain this fraction of what shifting the multipliers would. That
+# is judged after FIRST_LOOK steps, and then whenever their number has grown by half.
+LOOSE, FIRST_LOOK = 0.01, 4
+# A feasible point that is not confirmed as a minimum gets up to this many more rounds, each with
+# the penalty divided by EASE: a stiff one magnifies rounding, until the inner solve cannot tell.
+DOUBTS, EASE = 3, 30.0
+# No solve that converges has been seen to need half as many.
+MOST_ROUNDS = 100
+
+
+class _Round(NamedTuple):
+    """What a round began with, and how it goes."""
+
+    start: Reading
+    violation: Array  # at the start, in the units
+    look: Array  # the step at which to judge its progress,
+    value: Array  # and the penalised value at the last such step
+    status: Array  # of the inner solve, or RUNNING if that was cut short
+    confirms: Array  # it only seeks a bound on the value at its start
+
+
+class _State(NamedTuple):
+    inner: Carry
+    point: Reading
+    multipliers: Array
+    penalty: Array
+    units: Array
+    probes: Array  # how many have been made. -1 is before the start, and PROBES within a round
+    squares: Array  # the sum of the squared changes of each row in them
+    curvature: Array  # the objective's, in the sizes of the variables
+    round: _Round
+    rounds: Array
+    strain: Array
+    doubts: Array
+    floor: Array
+    tally: Tally
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Lagrangian(Constrained):
+    """One solve, whose rounds follow `plan`."""
+
+    plan: Plan
+
+    @property
+    def _inner(self) -> Minimiser:
+        endless = jnp.int32(UNLIMITED)
+        never = jnp.full_like(self.limits.ftarget, -jnp.inf)
+        limits = self.limits._replace(gtol=None, ftarget=never, maxiter=endless, maxfev=endless)
+        # Each of its points carries the reading that it was made from.
+        return Minimiser(self.plan, limits, Space.flat(self.x0), self.x0, self.blank)
+
+    def begin(self) -> _State:
+        point = self.blank._replace(x=self.x0)
+        zero, none, zeros = point.fun, jnp.int32(0), point.rows.values
+        round_ = _Round(point, zero + jnp.inf, none, zero, none, jnp.asarray(False))
+        return _State(
+            self._inner.begin(), point, zeros, zero + 1, zeros + 1, none - 1, zeros, zero, round_,
+            none, none, none, zero, base.new_tally(zero),
+        )  # fmt: skip
+
+    def ask(self, state: _State) -> Request:
+        x = state.point.x
+        move = self.eps**PROBE_LENGTH * self.size(x) * _scatter(x, state.probes)
+        probe = jnp.where(state.probes < 0, x, self.box.clip(x + move))
+        return self._request(
+            state, jnp.where(state.probes < PROBES, probe, self._inner.ask(state.inner))
+        )
+
+    def _request(self, state: _State, x: Array) -> Request:
+        return Request(x, state.multipliers, state.penalty / state.units / state.units)
+
+    def step(self, state: _State) -> Array:
+        return jnp.ones_like(state.penalty)
+
+    def tell(self, state: _State, reading: Reading) -> _State:
+        state, reading = base.count(state, nfev=1), reading._replace(x=self.ask(state).x)
+        state = lax.cond(state.probes < PROBES, self._measure, self._iterate, state, reading)
+        return base.end(
+            state,
+            (
+                (state.probes >= PROBES) & (state.tally.nit >= self.limits.maxiter),
+                Status.MAX_ITERATIONS,
+            ),
+            (state.tally.nfev >= self.limits.maxfev, Status.MAX_EVALUATIONS),
+        )
+
+    def finish(self, state: _State) -> Found:
+        point = state.point
+        multipliers = state.multipliers + self._request(state, point.x).shift(point.rows)
+        return Found(point._replace(normals=None), multipliers, state.units, state.tally)
+
+    def _measure(self, state: _State, reading: Reading) -> _State:
+        """Take in the start or a probe. After the last, conclude the round."""
+        tally = put(state.tally, grad_norm=self.grad_norm(reading.x, reading.jac))
+        floor = stopping.floor(abs(reading.fun))
+        started = put(state, point=reading, floor=floor, tally=tally)
+        state = tree.where(state.probes < 0, base.end(started, *self.faults(reading)), state)
+        point, length = state.point, self.eps**PROBE_LENGTH
+        change = (reading.rows.values - point.rows.values) / length
+        curvature = abs(tree.dot(reading.jac - point.jac, reading.x - point.x)) / length**2
+        state = put(
+            state,
+            probes=state.probes + 1,
+            squares=state.squares + jnp.where(jnp.isfinite(change), change**2, 0),
+            curvature=state.curvature + jnp.where(jnp.isfinite(curvature), curvature, 0),
+        )
+        return tree.when(state.probes == PROBES, self._conclude, state)
+
+    def _iterate(self, state: _State, reading: Reading) -> _State:
+        """One reading of the inner solve."""
+        inner, round_, value = self._inner, state.round, self._value(state, reading)
+        request = self._request(state, reading.x)
+        before = inner.finish(state.inner)
+        carry = inner.tell(
+            state.inner, Point(reading.x, value, reading.jac - reading.normals, reading)
+        )
+        now = inner.finish(carry)
+        point: Reading = now.aux
+
+        shift = request.shift(point.rows)
+        worth = LOOSE * jnp.sum(shift / request.stiffness * shift) / 2
+        looks = now.nit >= round_.look
+        is_slow = looks & (round_.value - now.fun < worth) & (worth > self.eps * abs(now.fun))
+        is_off = ~point.rows.hold(state.units, self.eps)
+        ends = (
+            ~inner.is_running(carry)
+            | (is_slow & is_off & ~round_.confirms & (state.strain == 0))
+            | self._is_wild(state, point)
+        )
+        state = put(
+            state,
+            inner=carry,
+            point=point,
+            probes=jnp.where(ends, 0, PROBES),
+            round=put(
+                round_,
+                look=jnp.where(looks, now.nit + jnp.maximum(now.nit // 2, FIRST_LOOK), round_.look),
+                value=jnp.where(looks, now.fun, round_.value),
+                status=now.status,
+            ),
+            tally=put(state.tally, grad_norm=now.grad_norm),
+        )
+        counts = ("nit", "nrestart", "nfallback")
+        state = base.count(state, **{k: getattr(now, k) - getattr(before, k) for k in counts})
+        leeway = self.limits.gtol * jnp.sum(self.size(point.x)) + self._rounding(state, point)
+        is_tight = self._is_tight(state, leeway)
+        return base.end(
+            state,
+            (~is_off & is_tight & (now.grad_norm <= self.limits.gtol), Status.CONVERGED),
+            (~is_off & (point.fun <= self.limits.ftarget), Status.TARGET_REACHED),
+        )
+
+    def _value(self, state: _State, point: Reading) -> Array:
+        """The augmented Lagrangian."""
+        request = self._request(state, point.x)
+        shift = request.shift(point.rows)
+        return point.fun + tree.dot(shift / request.stiffness, state.multipliers + shift / 2)
+
+    def _is_wild(self, state: _State, point: Reading) -> Array:
+        most = jnp.maximum(WILDER * state.round.violation, WILD)
+        return reach(point.rows.excess, state.units) > most
+
+    def _rounding(self, state: _State, point: Reading) -> Array:
+        """The change of the value that the rows' rounding can make."""
+        terms = tree.dot(abs(state.multipliers), state.units + abs(point.rows.values))
+        return base.ROUNDINGS * self.eps * terms
+
+    def _is_tight(self, state: _State, leeway: Array) -> Array:
+        """Whether the rows that have multipliers are so near their limits that nothing is lost."""
+        request, point = self._request(state, state.point.x), state.point
+        shift = request.shift(point.rows)
+        gap = tree.dot(abs(state.multipliers + shift), abs(shift) / request.stiffness)
+        return gap <= precision.share(point.fun, self.eps) + leeway
+
+    def _conclude(self, state: _State) -> _State:
+        """The verdict on the round that has ended, and the start of the next."""
+        motion, is_first = jnp.sqrt(state.squares / PROBES), state.rounds == 0
+        units = state.point.rows.units(motion)
+        violation = reach(state.point.rows.excess, units)
+        first = put(
+            state,
+            penalty=self._first_penalty(state),
+            units=units,
+            round=put(state.round, violation=violation),
+        )
+        later = tree.where(state.round.confirms, self._confirmed(state), self._next(state, motion))
+        state = tree.where(is_first, first, later)
+        return put(
+            state,
+            inner=self._resumed(state.inner, state.point.x, state.round.status == RUNNING),
+            squares=jnp.zeros_like(units),
+            round=put(state.round, start=state.point, look=0, value=jnp.inf, status=RUNNING),
+            rounds=state.rounds + 1,
+        )
+
+    def _next(self, state: _State, motion: Array) -> _State:
+        """After an ordinary round: end, or shift the multipliers and perhaps raise the penalty."""
+        point, last, eps = state.point, state.round, self.eps
+        request = self._request(state, point.x)
+        shift = request.shift(point.rows)
+        # This measure also counts a row that has a multiplier and is short of its limit.
+        gaps = shift / request.stiffness
+        violation = reach(gaps, state.units)
+        is_slow = violation >= ENOUGH * last.violation
+        # The units may overstate rounding, so that is an excuse only once progress has failed.
+        leeway = jnp.where(is_slow & (state.strain > 0), self._rounding(state, point), 0)
+        is_met = point.rows.hold(motion, eps) & self._is_tight(state, leeway)
+        is_done, has_fallen = is_met & (last.status != RUNNING), _is(last, Status.UNBOUNDED)
+        is_off = ~point.rows.hold(motion, eps, eps**-BLURRED)
+        undoes = is_off & (has_fallen | self._is_wild(state, point))
+        is_slow &= ~is_met
+        strain = jnp.where(
+            is_slow & ~undoes & (violation > KEPT * last.violation), state.strain + 1, 0
+        )
+        failure = jnp.where(is_off, np.int32(Status.INFEASIBLE), np.int32(Status.STALLED))
+        ended = base.end(
+            state,
+            (has_fallen & ~is_off, Status.UNBOUNDED),
+            (is_done & _is(last, Status.CONVERGED), self._success),
+            (is_done & (state.doubts >= DOUBTS), last.status),
+            ((strain >= MOST_STRAIN) | (state.rounds >= MOST_ROUNDS), failure),
+        )
+        # A change of units spoils what the inner solve has learnt.
+        units = point.rows.units(motion)
+        is_alike = (units < ALIKE * state.units) & (state.units < ALIKE * units)
+        units = jnp.where(is_alike | undoes, state.units, units)
+        # Near the end a stiffer penalty is no help to an inner solve that rounding has stopped.
+        raises = undoes | (is_slow & (is_off | ~_is(last, Status.STALLED)))
+        factor = jnp.where(is_done, 1 / EASE, jnp.where(raises, RAISE, 1))
+        following = put(
+            state,
+            point=tree.where(undoes, last.start, point),
+            multipliers=state.multipliers + jnp.where(undoes, 0, shift),
+            penalty=factor * state.penalty,
+            units=units,
+            round=put(
+                last,
+                violation=jnp.where(undoes, last.violation, reach(gaps, units)),
+                status=jnp.where(undoes | is_done, 0, RUNNING),
+                confirms=is_done,
+            ),
+            strain=strain,
+        )
+        return tree.where(self.is_running(ended), following, ended)
+
+    def _confirmed(self, state: _State) -> _State:
+        """After a round with an eased penalty, from a feasible point that could not be confirmed.
+
+        Whatever the penalty, no feasible point nearby is lower than the minimum of a round. So
+        if that is not appreciably below the start, the start is a minimum.
+        """
+        last, start = state.round, state.round.start
+        appreciable = precision.share(start.fun, self.eps) + self._rounding(state, start)
+        is_level = start.fun - self._value(state, state.point) <= appreciable
+        state = put(state, point=start, doubts=state.doubts + 1)
+        again = is_level & (state.doubts < DOUBTS)
+        state = base.end(state, (is_level & _is(last, Status.CONVERGED), self._success))
+        penalty = state.penalty * jnp.where(again, 1 / EASE, EASE)
+        return put(
+            state,
+            penalty=jnp.where(self.is_running(state), penalty, state.penalty),
+            round=put(last, violation=jnp.inf, status=0, confirms=again),
+        )
+
+    @property
+    def _success(self) -> Array:
+        """The status of a minimum. If there is a `gtol`, that has not been met."""
+        return jnp.where(self.limits.gtol < 0, np.int32(Status.CONVERGED), np.int32(Status.STALLED))
+
+    def _first_penalty(self, state: _State) -> Array:
+        """From the objective's mean curvature or slope, with each variable in its own size."""
+        point, size = state.point, self.size(state.point.x)
+        count = jnp.maximum(jnp.sum(size > 0).astype(size.dtype), 1)
+        slope = tree.norm(size * point.jac) / jnp.sqrt(count)
+        scale = jnp.maximum(state.curvature / (PROBES * count), slope)
+        return PENALTY * jnp.where(scale > 0, scale, jnp.where(point.fun != 0, abs(point.fun), 1))
+
+    def _resumed(self, carry: Carry, x: Array, remembers: Array) -> Carry:
+        """The inner solve at its start, with the curvature of the last round if it `remembers`."""
+        fresh = dataclasses.replace(self._inner, x0=x).begin()
+        old = put(carry.state, tally=put(carry.state.tally, status=RUNNING))
+        return tree.where(remembers, Carry(states.relocate(self.plan, old, x)), fresh)
+
+
+def _is(round_: _Round, status: Status) -> Array:
+    return round_.status == np.int32(status)
+
+
+def _scatter(like: Array, seed: Array) -> Array:
+    """Numbers of mean 0 and variance 1, from a hash of their index (MurmurHash3's last step)."""
+    bits = jnp.arange(like.size, dtype=jnp.uint32) * np.uint32(PROBES) + (seed + 1).astype(
+        jnp.uint32
+    )
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> np.uint32(shift))) * np.uint32(factor)
+    return (bits.astype(like.dtype) / 2.0**31 - 1) * 3**0.5

@@ -1,0 +1,197 @@
+"""At each iterate: solve the quadratic program, and decide whether to step, check or stop."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg import tree
+from jaxcg.results.status import Status
+from jaxcg.solvers import precision
+from jaxcg.solvers.constrained import base
+from jaxcg.solvers.constrained.base import Constrained, Reading, put, reach
+from jaxcg.solvers.constrained.sqp import check, quadratic, search
+from jaxcg.solvers.constrained.sqp import state as states
+from jaxcg.solvers.constrained.sqp.quadratic import NONE, Program, times
+from jaxcg.solvers.constrained.sqp.state import Merit, State, Watch
+
+# With no curvature known, a step without constraints has this length.
+FIRST_STEP = 1.0
+# One unit of violation costs at most this many of the objective's, at first. That is raised by the
+# factor RAISE with each restart, and whenever an elastic step keeps this share of the violation.
+PENALTY, RAISE, KEPT = 100.0, 10.0, 0.9
+# After this many such steps the rows are taken to contradict each other here.
+MOST_STRAIN = 6
+# A row's weight is at least this multiple of its multiplier, so that steps gain with a margin, and
+# this share of the heaviest, so that no row is violated for nothing.
+MARGIN, LIGHTEST = 1.5, 0.01
+# Steps go on until they promise eps to this power of the value's rounding, which refines x.
+NEGLIGIBLE = 0.3
+# A step of this many roundings of x has nothing left to find, and so much violation is no more.
+LAST_STEP, LAST_VIOLATION = 30, 8
+# Restoring ends when the sum of squares has fallen to this fraction.
+RESTORED = 1e-4
+# The most restarts, with or without restoring.
+RESTARTS = 8
+# A search that fails to gain this many times what is appreciable has not failed from rounding.
+GROSS = 1000
+
+
+class _Standing(NamedTuple):
+    """What the model says of the iterate."""
+
+    promise: Array  # the decrease that its step promises
+    appreciable: Array
+    is_feasible: Array
+    is_nearly_feasible: Array  # which will do when progress has ended
+    is_settled: Array  # no step is worth taking
+    is_minimal: Array  # none would gain much
+    meets_gtol: Array
+
+
+def restart(solver: Constrained, state: State) -> State:
+    """Forget the curvature, the weights and the units."""
+    point = state.point
+    units = point.rows.units(states.motion(point, solver.size(point.x)), state.restoring)
+    point = states.seen(put(state, merit=put(state.merit, units=units)), point)
+    size = jnp.where(solver.first > 0, jnp.maximum(abs(point.x), solver.first), 0)
+    scale = tree.norm(size * point.jac)
+    scale = jnp.where(scale > 0, scale, jnp.where(point.fun != 0, abs(point.fun), 1))
+    penalty = PENALTY * scale * RAISE ** state.tally.nrestart.astype(scale.dtype)
+    return put(
+        state,
+        phase=states.PLANNING,
+        model=state.model._replace(factor=jnp.diag(size * jnp.sqrt(FIRST_STEP / scale))),
+        merit=Merit(jnp.zeros_like(units), units, penalty, jnp.int32(0)),
+        watch=Watch(jnp.int32(0), jnp.full_like(scale, jnp.inf), jnp.asarray(True)),
+        check=put(state.check, free=NONE, grain=0, saddle=jnp.inf),
+        goal=RESTORED * point.fun,
+        scale=scale,
+    )
+
+
+def plan(solver: Constrained, state: State) -> State:
+    """The state with a new model, and with its next phase or its status."""
+    point = states.seen(state, state.point)
+    program = _program(solver, state, point)
+    model = quadratic.solve(program, state.model.factor)
+    gradient = point.jac - times(model.multipliers[: len(point.normals)], point.normals)
+    tally = put(state.tally, grad_norm=solver.grad_norm(point.x, gradient))
+    state = put(state, model=model, tally=tally)
+    standing = _standing(solver, state, point, program)
+    merit, slope = _weighed(solver, state, point)
+    watch = state.watch
+    renewed = put(watch, idle=0, record=standing.promise)
+    watch = tree.where(standing.promise < watch.record / 2, renewed, watch)
+    is_best = standing.is_feasible & ~state.restoring & (point.fun <= state.best.point.fun)
+    best = tree.where(is_best, states.found(state), state.best)
+    state = put(state, merit=merit, watch=watch, best=best)
+    return _decide(solver, search.begin(solver, state, slope), point, standing)
+
+
+def _program(solver: Constrained, state: State, point: Reading) -> Program:
+    (values, lower, upper), x, eps = point.rows, point.x, solver.eps
+    units, size, box = state.merit.units, solver.size(x), solver.box
+    norm = jnp.concatenate([units, jnp.where(size > 0, size, 1)])
+    return Program(
+        point.jac,
+        point.normals,
+        # The factor cannot move a fixed variable, so that needs no row.
+        jnp.concatenate([lower - values, jnp.where(size > 0, box.lower - x, -jnp.inf)]),
+        jnp.concatenate([upper - values, jnp.where(size > 0, box.upper - x, jnp.inf)]),
+        jnp.concatenate([state.merit.penalty / units, jnp.full_like(x, jnp.inf)]),
+        jnp.concatenate([states.rounding(point, eps), eps * abs(x)]) + eps**2 * norm,
+        norm,
+    )
+
+
+def _weighed(solver: Constrained, state: State, point: Reading) -> tuple[Merit, Array]:
+    """The penalty function for the model's step, and its slope along that."""
+    model, merit, m = state.model, state.merit, len(point.normals)
+    units, rounding = merit.units, states.rounding(point, solver.eps)
+    linear = point.rows._replace(values=point.rows.values + times(point.normals, model.step))
+    before = states.violations(point.rows, rounding)
+    after = jnp.where(model.side[:m] != 0, 0, states.violations(linear, rounding))
+    y = abs(model.multipliers[:m])
+    least = jnp.maximum(MARGIN * y, LIGHTEST * jnp.max(y * units) / units)
+    weights = jnp.clip((merit.weights + least) / 2, least, merit.penalty / units)
+    slope = tree.dot(point.jac, model.step) + tree.dot(weights, after - before)
+    is_strained = model.is_elastic & (jnp.sum(after / units) > KEPT * jnp.sum(before / units))
+    renewed = point.rows.units(states.motion(point, solver.size(point.x)), False)
+    merit = put(
+        merit,
+        weights=weights,
+        units=jnp.where(model.is_elastic | state.restoring, units, renewed),
+        penalty=jnp.where(is_strained, RAISE * merit.penalty, merit.penalty),
+        strain=jnp.where(
+            is_strained, merit.strain + 1, jnp.where(model.is_elastic, merit.strain, 0)
+        ),
+    )
+    return merit, slope
+
+
+def _standing(solver: Constrained, state: State, point: Reading, program: Program) -> _Standing:
+    model, eps, x, m = state.model, solver.eps, point.x, len(point.normals)
+    # A variable near zero is judged by its own digits until progress ends, and then by its size.
+    digits, size = abs(x) + eps * solver.first, solver.size(x)
+    targets = jnp.where(model.side != 0, abs(program.target(model.side)), 0)
+    gaps = abs(model.multipliers) * jnp.maximum(targets - program.slack, 0)
+    promise = tree.dot(model.u, model.u) / 2 + jnp.sum(gaps)
+    appreciable = precision.share(point.fun, eps) + 2 * states.noise(point, model, size, eps)
+    appreciable += eps**precision.NEAR_ZERO * state.check.grain
+    is_flat = promise <= eps**NEGLIGIBLE * states.noise(point, model, abs(x), eps)
+    is_exact = jnp.all(abs(point.rows.excess) <= LAST_VIOLATION * program.slack[:m])
+    is_exact &= jnp.all(targets[m:] == 0) & ~model.is_elastic
+    gtol = jnp.where(state.restoring, -1, solver.limits.gtol)
+    is_tight = jnp.sum(gaps[:m]) <= appreciable + gtol * jnp.sum(size)
+    return _Standing(
+        promise,
+        appreciable,
+        is_feasible=point.rows.hold(states.motion(point, digits), eps) & ~model.is_elastic,
+        is_nearly_feasible=point.rows.hold(_terms(solver, point), eps) & ~model.is_elastic,
+        is_settled=is_exact & (gtol < 0) & (is_flat | (reach(model.step, digits) <= 2 * eps)),
+        is_minimal=(promise <= appreciable) | (reach(model.step, size) <= LAST_STEP * eps),
+        meets_gtol=(state.tally.grad_norm <= gtol) & is_tight,
+    )
+
+
+def _terms(solver: Constrained, point: Reading) -> Array:
+    """Those of each row, with the constants that may hide in it."""
+    return states.motion(point, abs(point.x) + solver.first)
+
+
+def _decide(solver: Constrained, state: State, point: Reading, now: _Standing) -> State:
+    """End the solve, or turn from the search that has begun to a check or a restart."""
+    limits, restoring, real = solver.limits, state.restoring, state.point
+    is_sound = jnp.isfinite(now.promise + state.search.slope)
+    halts = now.is_settled | (state.watch.idle >= states.PATIENCE) | ~is_sound
+    is_candidate = halts & now.is_nearly_feasible & is_sound
+    free = jnp.sum(state.model.slots == NONE, dtype=jnp.int32)
+    checks = is_candidate & (free > state.check.free)
+    is_minimum = is_candidate & ~checks & now.is_minimal
+
+    is_met = real.rows.hold(states.motion(real, abs(real.x)), solver.eps)
+    is_restored = restoring & ((point.fun <= state.goal) | is_met)
+    is_stuck = (halts & ~checks & ~is_minimum) | (state.merit.strain > MOST_STRAIN)
+    is_spent = (state.tally.nrestart >= RESTARTS) | (state.watch.fresh & now.is_nearly_feasible)
+    is_gross = ~restoring & now.is_nearly_feasible & (now.promise > GROSS * now.appreciable)
+    is_off = ~real.rows.hold(_terms(solver, real), solver.eps, base.ROUGHLY)
+    failure = jnp.where(is_gross, np.int32(Status.LINE_SEARCH_FAILED), np.int32(Status.STALLED))
+    failure = jnp.where(is_off, np.int32(Status.INFEASIBLE), failure)
+    state = base.end(
+        state,
+        (~restoring & now.is_feasible & (point.fun < state.floor), Status.UNBOUNDED),
+        (now.meets_gtol & (now.is_feasible | is_candidate), Status.CONVERGED),
+        (~restoring & now.is_feasible & (point.fun <= limits.ftarget), Status.TARGET_REACHED),
+        (~restoring & is_minimum & (limits.gtol < 0), Status.CONVERGED),
+        (~is_restored & (is_minimum | (is_stuck & is_spent)), failure),
+        (state.tally.nit >= limits.maxiter, Status.MAX_ITERATIONS),
+    )
+    anew = put(
+        base.count(state, nrestart=~is_restored & solver.is_running(state)),
+        phase=states.RESTARTING,
+        restoring=~is_restored & (restoring | ~now.is_nearly_feasible),
+    )
+    state = tree.where(checks, check.begin(state, free, now.appreciable), state)
+    return tree.where(is_stuck | is_restored, anew, state)

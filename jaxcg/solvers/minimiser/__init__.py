@@ -1,0 +1,1 @@
+"""BFGS, L-BFGS and nonlinear conjugate gradients, with bounds."""

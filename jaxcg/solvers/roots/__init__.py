@@ -1,0 +1,1 @@
+"""Roots of square systems of equations."""

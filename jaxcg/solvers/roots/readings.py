@@ -1,0 +1,94 @@
+"""The residuals F and their Jacobian J at a point: as a matrix, or through products with it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import tree
+from jaxcg.linalg import krylov
+from jaxcg.linalg.factor import LOOPED, reciprocal, repeat
+from jaxcg.linalg.linear_cg import Operator
+
+# Up to this many variables the elimination is written out, which is faster but slower to compile.
+UNROLLED = 4
+# An inexact Newton step leaves this share of the linear residual, so each gains four digits.
+FORCING = 1e-4
+# One that leaves more than this share is no step.
+USELESS = 0.5
+# Rounding makes a Krylov method take many times n steps. The cap ends a hopeless solve.
+STEPS_PER_VARIABLE, MAX_STEPS = 20, 10_000
+
+
+class Dense(NamedTuple):
+    """A reading with the whole Jacobian."""
+
+    r: Array
+    columns: Array
+
+    def times(self, d: Array) -> Array:
+        """``J @ d``."""
+        return _combine(d, self.columns)
+
+    def terms(self, x: Array) -> Array:
+        """The size of the terms that make up each entry of ``J @ x``."""
+        return _combine(abs(x), abs(self.columns))
+
+    def step(self, sizes: Array) -> Array:
+        """Newton's step. Rows compete for a pivot by the `sizes` of their terms, as Skeel's do."""
+        least = jnp.finfo(sizes.dtype).eps * self.terms(jnp.ones_like(sizes))
+        weights = reciprocal(jnp.where(sizes > 0, sizes, least))
+        matrix, b = (self.columns * weights[None]).T, -self.r * weights
+        if len(b) > LOOPED:
+            return jnp.linalg.solve(matrix, b)  # type: ignore[no-any-return]
+        return _eliminate(jnp.concatenate([matrix, b[:, None]], 1))
+
+
+def _combine(u: Array, columns: Array) -> Array:
+    if len(u) > LOOPED:
+        return jnp.dot(u, columns, precision="highest")
+    return jnp.sum(columns * u[:, None], 0)
+
+
+def _eliminate(rows: Array) -> Array:
+    """Gauss-Jordan elimination of ``[A b]``, with 0 for a variable that has no pivot."""
+    n = len(rows)
+    places = jnp.arange(n, dtype=jnp.int32)
+
+    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, used = carry
+        sizes = jnp.where(used, -1, abs(rows[:, k]))
+        place = jnp.min(jnp.where(sizes == sizes.max(), places, n - 1))
+        chosen = (places == place)[:, None]
+        row = rows[place] if n > UNROLLED else jnp.sum(jnp.where(chosen, rows, 0), 0)
+        row = jnp.where(row[k] == 0, 0, row / row[k])[None]
+        return jnp.where(chosen, row, rows - rows[:, k, None] * row), used | chosen[:, 0]
+
+    carry = rows, jnp.zeros(n, bool)
+    if n > UNROLLED:
+        carry = repeat(n, eliminate, carry)
+    else:
+        for k in range(n):
+            carry = eliminate(k, carry)
+    # A has become a permutation.
+    return jnp.sum(carry[0][:, :-1] * carry[0][:, -1:], 0)
+
+
+class Products(NamedTuple):
+    """The same in memory linear in the number of variables."""
+
+    r: Array
+    times: Operator
+
+    def terms(self, x: Array) -> Array:
+        return krylov.row_norms(lambda v: self.times(x * v), x)  # type: ignore[no-any-return]
+
+    def step(self, sizes: Array) -> Array:
+        rows, columns = krylov.balance(self.times, self.r, symmetric=False)
+        matrix, size = krylov.scaled(rows, self.times, columns), tree.norm(rows * self.r)
+        b = -rows * self.r * reciprocal(size)
+        u = krylov.general(matrix, b, FORCING, min(STEPS_PER_VARIABLE * len(b), MAX_STEPS))
+        return jnp.where(tree.norm(matrix(u) - b) <= USELESS, size * columns * u, jnp.nan)
+
+
+Reading = Dense | Products
