@@ -1,5 +1,6 @@
 """Digests of a user's rules and problems, by which a stored result is known to be current."""
 
+import functools
 import hashlib
 import inspect
 import numbers
@@ -8,9 +9,10 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.constraints import joined
+from jaxcg import Constraint
 from jaxcg.inputs.bounds import check_bounds
 from jaxcg.inputs.constraints import gather
 from jaxcg.problems import Problem
@@ -39,8 +41,8 @@ def of_problems(problems: Iterable[Problem]) -> dict[str, str]:
             x0 = problem.x0
             box = check_bounds(problem.bounds, x0) or ()
             traces[key] = traces.get(key) or of_trace(problem.fun, x0)
-            limited = joined.function(gather(problem.constraints))
-            of_rows = of_trace(limited, x0).split()[0] if problem.constraints else ""
+            rows = functools.partial(_rows, gather(problem.constraints))
+            of_rows = of_trace(rows, x0).split()[0] if problem.constraints else ""
         except Exception:
             continue  # the error comes again, and is recorded, when the problem is solved
         digests[str(problem.number)] = _digest(*map(_bytes, [x0, *box])) + of_rows + traces[key]
@@ -50,6 +52,17 @@ def of_problems(problems: Iterable[Problem]) -> dict[str, str]:
 def differ(old: str | None, new: str | None) -> bool:
     """Whether two traces are known to differ. Those of two versions of JAX cannot be compared."""
     return bool(old and new and old.split()[-1] == new.split()[-1] and old != new)
+
+
+def _rows(constraints: Iterable[Constraint], x: jax.Array) -> list[jax.Array]:
+    """The values and the limits of each constraint."""
+    rows = []
+    for one in constraints:
+        values, limits = jnp.asarray(one.fun(x)), (one.lower, one.upper)
+        if max(map(np.ndim, limits)) > values.ndim:  # a number in a list of one
+            limits = (one.lower.reshape(()), one.upper.reshape(()))
+        rows += [values, *map(jnp.asarray, limits)]
+    return rows
 
 
 def _digest(*parts: bytes) -> str:

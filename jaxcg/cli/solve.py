@@ -174,12 +174,12 @@ def _bounds(lower: str | None, upper: str | None, start: Any, own: Any) -> dict[
     from jax.flatten_util import ravel_pytree
 
     from jaxcg.inputs.bounds import check_bounds
-    from jaxcg.inputs.space import as_inexact, as_start
+    from jaxcg.inputs.space import as_start, on_host
 
     if lower is None and upper is None:
         return {}
     start = as_start(start)
-    flat, unravel = ravel_pytree(as_inexact(start))
+    flat, unravel = ravel_pytree(on_host(start))
     sides = (check_bounds(own, start) or jaxcg.Bounds())._asdict()
     for side, text in {"lower": lower, "upper": upper}.items():
         if text is not None:

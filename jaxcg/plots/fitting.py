@@ -1,14 +1,13 @@
 """The figure of a curve fit."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcg.fitting import CurveFit
-from jaxcg.fitting.band import Band
+from jaxcg import CurveFit
 from jaxcg.fitting.data import as_floats
 from jaxcg.fitting.results import with_error
 from jaxcg.plots import COLOURS, legend, new_figure, plain
@@ -86,14 +85,16 @@ def _checked(fit: CurveFit, xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, An
     return x, y, np.sqrt(np.diag(sigma)) if sigma.ndim == 2 else np.broadcast_to(sigma, y.shape)
 
 
-def _band(fit: CurveFit, model: Any, grid: Any, x: Any, level: float) -> tuple[Any, Band]:
+def _band(
+    fit: CurveFit, model: Any, grid: Any, x: Any, level: float
+) -> tuple[Any, Sequence[np.ndarray]]:
     """Points of the curve, and the band there."""
     with contextlib.suppress(TypeError, ValueError):  # it may take only as many as it was fitted to
         band = fit.band(grid, level, model)
         if band.curve.shape == grid.shape:
             return grid, band
     order = np.argsort(x)
-    return x[order], Band._make(part[order] for part in fit.band(x, level, model))
+    return x[order], [part[order] for part in fit.band(x, level, model)]
 
 
 def _parameters(fit: CurveFit) -> list[str]:

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcg.hopping import GlobalResult
+from jaxcg import GlobalResult
 from jaxcg.plots import COLOURS, legend, new_figure
 
 __all__ = ["plot_search"]

@@ -10,10 +10,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial import cKDTree
 
+from jaxcg import Minima, Result, distinct_minima
 from jaxcg.inputs.space import as_start
 from jaxcg.plots import COLOURS, legend, new_figure
-from jaxcg.results.minimum import Result
-from jaxcg.sweep.minima import Minima, coordinates, distinct_minima
+from jaxcg.sweep.minima import coordinates
 
 __all__ = ["plot_basins", "plot_minima"]
 

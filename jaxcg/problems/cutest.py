@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.inputs.bounds import Bounds
+from jaxcg import Bounds
 from jaxcg.problems import tables
 from jaxcg.problems.problem import Problem
 

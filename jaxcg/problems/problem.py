@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcg.inputs.bounds import Bounds, check_bounds
-from jaxcg.inputs.constraints import Constraint, gather
+from jaxcg import Bounds, Constraint
+from jaxcg.inputs.bounds import check_bounds
+from jaxcg.inputs.constraints import gather
 
 Objective = Callable[[jax.Array], jax.Array]
 

@@ -15,8 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.constraints import Constraint
-from jaxcg.inputs.bounds import Bounds
+from jaxcg import Bounds, Constraint
 from jaxcg.problems import tables
 from jaxcg.problems.problem import Problem
 

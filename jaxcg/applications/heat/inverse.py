@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxcg import Bounds, Result, minimize
 from jaxcg.applications.heat import slab
 from jaxcg.applications.heat.sensors import BIOT_SHAPE, NOISE, READINGS_SHAPE
-from jaxcg.inputs.bounds import Bounds
-from jaxcg.results.minimum import Result
-from jaxcg.solve import minimize
 
 DISCREPANCY = 1.05  # stop at this multiple of the noise; the margin covers the grid's own error
 SCORED = slice(1, 21)  # 0.005 <= tau <= 0.1; later values hardly affect any reading

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg import Status, minimize
 from jaxcg.applications.regression.datasets import DATASETS
 from jaxcg.applications.regression.polynomial import fit
-from jaxcg.results.status import Status
-from jaxcg.solve import minimize
 
 PAPER_GTOL = 1e-6
 PAPER_MAXITER = 1000  # over fifty times the printed counts

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcg import minimize
 from jaxcg.applications.regression.sums import (
     MAX_DEGREE,
     Sums,
@@ -18,7 +19,6 @@ from jaxcg.applications.regression.sums import (
     chebyshev_basis,
     orthonormal_basis,
 )
-from jaxcg.solve import minimize
 
 MAX_CONDITION = 100.0  # steepest descent copes with this, even in float32
 ROUND_GTOL = {"float64": 1e-6, "float32": 1e-4}  # each round starts from a gradient of length 1

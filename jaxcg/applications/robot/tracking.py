@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg import minimize
 from jaxcg.applications.robot import arm, curves
 from jaxcg.inputs import call
 from jaxcg.inputs.bounds import check_bounds
 from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
-from jaxcg.solve import minimize
 
 TOLERANCE = 1e-5  # what the paper's gradient norm of 1e-6 amounts to on its path
 ROUNDING = 20  # the tolerance is at least this many roundings of the arm's length
