@@ -6,6 +6,8 @@ from typing import Any
 
 from jax.extend import core
 
+# The primitive that calls a `native.function.Function`.
+NATIVE_CALL = "jaxcg_call"
 # Weights are in additions of one entry.
 _WEIGHTS = {
     **dict.fromkeys(["div", "sqrt", "rsqrt", "gather", "dynamic_slice", "cumsum"], 4),
@@ -44,6 +46,8 @@ def work(equation: Any) -> float:
         return 0
     sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]
     name = equation.primitive.name
+    if name == NATIVE_CALL:
+        return float(equation.params["function"].cost)
     if name == "dot_general":
         # Reading the operands, and multiplications that run several times as fast as a pass.
         return sum(sizes) + math.sqrt(math.prod(sizes)) / 4

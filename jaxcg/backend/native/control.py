@@ -1,10 +1,24 @@
-"""Branches and loops on arrays. What crosses them does so in buffers."""
+"""Branches, loops and calls on arrays. What crosses them does so in buffers."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+from jax.core import ShapedArray
+
 from jaxcg.backend.native.arrays import Array, Arrays
-from jaxcg.backend.native.graph import Arm, Branch, Buffer, Loop, Move, Node, Region, nodes_of
+from jaxcg.backend.native.graph import (
+    Arm,
+    Assembled,
+    Branch,
+    Buffer,
+    Call,
+    Loop,
+    Move,
+    Node,
+    Region,
+    nodes_of,
+)
 
 Carry = list[Array]
 
@@ -91,3 +105,17 @@ def loop(
         result.args, result.detail = (inner,), control
         result.heir_of = first if isinstance(first, Buffer) else None
     return shaped(results)
+
+
+def call(arrays: Arrays, callee: Assembled, operands: Carry, kinds: Sequence[ShapedArray]) -> Carry:
+    """The outputs, of these `kinds`, of a kernel that is already compiled."""
+    graph, args = arrays.graph, list(map(arrays.stored, operands))
+    results = [Buffer(graph, kind.dtype, kind.size, varies=True) for kind in kinds]
+    control = Call(callee, args, results, Buffer(graph, np.dtype("i1"), callee.room, varies=True))
+    graph.region.members.append(control)
+    for result in results:
+        result.args, result.detail = tuple(args), control
+    # A kernel writes its last output when it has read all else, so that may replace an input.
+    for last in results[-1:]:
+        last.heir_of = next((a for a in args if (a.dtype, a.size) == (last.dtype, last.size)), None)
+    return [arrays.of_buffer(kind.shape, b) for kind, b in zip(kinds, results, strict=True)]

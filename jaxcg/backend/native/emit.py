@@ -7,9 +7,10 @@ scalar program, and a buffer that is dead may be overwritten in place just as it
 
 from typing import NamedTuple
 
-from jaxcg.backend.native.graph import Branch, Buffer, Loop
+from jaxcg.backend.native import job, library
+from jaxcg.backend.native.graph import Assembled, Branch, Buffer, Call, Loop
 from jaxcg.backend.native.instructions import LONG, Code, Value, constant
-from jaxcg.backend.native.memory import Memory, Storage
+from jaxcg.backend.native.memory import Address, Memory, Storage
 from jaxcg.backend.native.nests import Evaluator, Write
 from jaxcg.backend.native.schedule import Block, Schedule, Step
 
@@ -39,6 +40,7 @@ class Emitter:
         self.evaluator = Evaluator(code, memory, self.storages, run, is_cpu)
         self.done = Yield(code.slot("i64"), code.slot("i64"))
         self.mask: Value | None = None
+        self.callees: dict[int, Assembled] = {}
         self._owned: list[Storage] = []  # by the block that is being written
 
     def block(self, block: Block, live: set[Buffer], repeat: _Repeat | None = None) -> None:
@@ -54,6 +56,8 @@ class Emitter:
             is_last = step is block.steps[-1]
             if isinstance(step.control, Loop):
                 self._loop(step, step.control, after)
+            elif isinstance(step.control, Call):
+                self._call(step.control, after)
             elif is_last and repeat and step.control:
                 self._repeat(step, step.control, after, repeat)
             elif step.control:
@@ -132,6 +136,25 @@ class Emitter:
             self._copy(targets[new], storages[old])
         for buffer, target in targets.items():
             self._copy(storages[buffer], target)
+
+    def _call(self, call: Call, live: set[Buffer]) -> None:
+        code, callee, taken = self.code, call.callee, set(live)
+        for buffer in (*call.results, call.room):
+            self._place(buffer, buffer.heir_of, taken)
+        *pointers, room = (
+            self.memory.pointer(self.storages[buffer], Address(0))
+            for buffer in (*call.args, *call.results, call.room)
+        )
+        arrays, words = code.slot("ptr", len(pointers)), code.slot("i64", job.WORDS)
+        for k, pointer in enumerate(pointers):
+            code.do(f"store ptr {pointer}, ptr {code.offset(arrays, LONG, k)}")
+        code.do(f"store ptr {arrays}, ptr {code.offset(words, LONG, job.ARRAYS)}")
+        for place, value in {job.NEXT: 0, job.COUNT: 1, job.GRAIN: 1, job.STOP: 0}.items():
+            code.store(code.offset(words, LONG, place), constant(value))
+        self.callees[callee.key] = callee
+        code.definitions[f"@{callee.symbol} = dso_local global ptr null"] = None
+        work = code.let(f"load ptr, ptr @{callee.symbol}")
+        code.do(f"call void {work}(ptr {words}, ptr {room}, ptr {library.TABLE})")
 
     def _branch(self, step: Step, branch: Branch, live: set[Buffer]) -> None:
         taken, results = set(live), [b for b in branch.results if b in self.schedule.needed]

@@ -1,18 +1,28 @@
 """A jaxpr as a native function of NumPy's arrays, whose call takes a few microseconds."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
+from jax.interpreters import mlir
 
+from jaxcg.backend import cost
 from jaxcg.backend.native import runtime, source, targets
 from jaxcg.backend.native.graph import UnsupportedError
 from jaxcg.backend.native.source import Members
 
 
 class Function:
-    """It takes and gives pytrees, as the function that was traced did. It may be pickled."""
+    """It takes and gives pytrees, as the function that was traced did. It may be pickled.
+
+    Attributes:
+        constants: The arrays that its kernel takes after the inputs.
+        cost: That of a call, by `cost.estimate`.
+    """
 
     def __init__(self, traced: Any) -> None:
         closed = traced.jaxpr
@@ -23,8 +33,9 @@ class Function:
             targets.choose(closed.jaxpr, 1),
             {},
         )
-        self._code, self._constants = runtime.assemble(written), written.constants
-        self._inputs = [kind.dtype for kind in closed.in_avals]
+        self.assembled, self.constants = runtime.assemble(written), written.constants
+        self.cost = cost.estimate(closed.jaxpr)
+        self._inputs = [(kind.shape, kind.dtype) for kind in closed.in_avals]
         self._outputs = [(kind.shape, kind.dtype) for kind in closed.out_avals]
         self._structure: Any = jax.tree.structure(traced.out_info)
 
@@ -38,14 +49,54 @@ class Function:
 
     @functools.cached_property
     def _kernel(self) -> runtime.Kernel:
-        return runtime.Kernel(self._code)
+        return runtime.Kernel(self.assembled)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_kernel"}
 
     def __call__(self, *args: Any) -> Any:
-        pairs = zip(jax.tree_util.tree_leaves(args), self._inputs, strict=True)
-        inputs = [np.asarray(leaf, dtype, order="C") for leaf, dtype in pairs]
+        return self._structure.unflatten(self._launch(jax.tree_util.tree_leaves(args)))
+
+    def traced(self, *args: Any) -> Any:
+        """The call as one equation, which has no derivative and cannot be mapped.
+
+        A kernel with one lane calls the machine code directly, and XLA on a CPU through its FFI.
+        """
+        pairs = zip(jax.tree.leaves(args), self._inputs, strict=True)
+        inputs = [jnp.asarray(leaf, dtype) for leaf, (_, dtype) in pairs]
+        if (given := [(leaf.shape, leaf.dtype) for leaf in inputs]) != self._inputs:
+            raise TypeError(f"A function that was compiled for {self._inputs} was given {given}.")
+        return self._structure.unflatten(_call_p.bind(*inputs, function=self))
+
+    def _launch(self, leaves: Sequence[Any]) -> list[np.ndarray]:
+        pairs = zip(leaves, self._inputs, strict=True)
+        inputs = [np.asarray(leaf, dtype, order="C") for leaf, (_, dtype) in pairs]
         outputs = [np.empty(*kind) for kind in self._outputs]
-        self._kernel.launch([*inputs, *self._constants, *outputs], 1, 1)
-        return self._structure.unflatten(outputs)
+        self._kernel.launch([*inputs, *self.constants, *outputs], 1, 1)
+        return outputs
+
+
+def _types(*_: jax.core.ShapedArray, function: Function) -> list[jax.core.ShapedArray]:
+    return [jax.core.ShapedArray(*kind) for kind in function._outputs]
+
+
+def _eagerly(*inputs: jax.Array, function: Function) -> list[jax.Array]:
+    return list(map(jnp.asarray, function._launch(inputs)))
+
+
+def _lower(context: mlir.LoweringRuleContext, *values: Any, function: Function) -> Any:
+    if tuple(context.platforms or context.module_context.platforms) != ("cpu",):
+        raise UnsupportedError("a call of a compiled function, which runs only on a CPU")
+    context.module_context.add_keepalive(function._kernel)
+
+    def call(*inputs: jax.Array) -> Any:
+        return function._kernel.call([*inputs, *function.constants], context.avals_out, 1, 1)
+
+    return mlir.lower_fun(call, multiple_results=True)(context, *values)
+
+
+_call_p = core.Primitive(cost.NATIVE_CALL)
+_call_p.multiple_results = True
+_call_p.def_impl(_eagerly)
+_call_p.def_abstract_eval(_types)
+mlir.register_lowering(_call_p, _lower)

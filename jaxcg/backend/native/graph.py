@@ -40,7 +40,7 @@ class Region:
 
     def __init__(self, depth: int) -> None:
         self.depth, self.is_open = depth, True
-        self.members: list[Node | Branch | Loop] = []  # each after those that it reads
+        self.members: list[Node | Control] = []  # each after those that it reads
 
 
 class Node:
@@ -271,6 +271,39 @@ class Loop:
     body: Branch
     results: list[Buffer]
     yields: bool
+
+
+class Assembled(NamedTuple):
+    """A kernel as an object file.
+
+    Attributes:
+        key: A digest of its text.
+        room: The bytes of workspace that each thread needs.
+        callees: The kernels that it calls.
+    """
+
+    key: int
+    code: bytes
+    room: int
+    callees: tuple[Assembled, ...]
+
+    @property
+    def symbol(self) -> str:
+        """The variable in which a caller keeps its address."""
+        return f"callee{self.key}"
+
+
+@dataclasses.dataclass(eq=False)
+class Call:
+    """A run of another kernel for one member, in a `room` that is part of the caller's."""
+
+    callee: Assembled
+    args: list[Buffer]
+    results: list[Buffer]
+    room: Buffer
+
+
+Control = Branch | Loop | Call
 
 
 class Graph:

@@ -1,8 +1,10 @@
 """LLVM, through llvmlite: from text to this processor's code, or to a GPU's."""
 
+import ctypes
 import functools
 import platform
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -80,14 +82,21 @@ def machine_code(text: str, level: int = 1) -> bytes:
 
 
 class Loaded:
-    """Machine code in memory, for as long as this lives."""
+    """Machine code in memory, for as long as this lives.
 
-    def __init__(self, code: bytes) -> None:
+    Each of its variables that `callees` names is pointed to the ``work`` of that other code.
+    """
+
+    def __init__(self, code: bytes, callees: Mapping[str, "Loaded"]) -> None:
         binding, machine = _binding(), _host(0)
         # Its manager keeps the code and its constants within reach of each other.
         self._engine = binding.create_mcjit_compiler(_parse("", machine), machine, use_lmm=True)
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
+        self._callees = callees
+        for symbol, callee in callees.items():
+            variable = ctypes.c_void_p.from_address(self._engine.get_global_value_address(symbol))
+            variable.value = callee.address("work")
 
     def address(self, name: str) -> int:
         return int(self._engine.get_function_address(name))

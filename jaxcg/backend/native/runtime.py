@@ -12,14 +12,16 @@ import string
 import threading
 import weakref
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcg.backend import cache
 from jaxcg.backend.native import library, llvm
-from jaxcg.backend.native.source import ARRAYS, COUNT, GRAIN, NEXT, ROOM, STOP, WORDS, WORK, Source
+from jaxcg.backend.native.graph import Assembled
+from jaxcg.backend.native.job import ARRAYS, COUNT, GRAIN, NEXT, ROOM, STOP, WORDS, WORK
+from jaxcg.backend.native.source import Source
 
 TARGET = "jaxcg_native"
 # A thread claims members in runs of up to this many, and in about that many runs or more.
@@ -233,7 +235,7 @@ class _Runtime:
         places |= {"table": self.table.ctypes.data, "library": self._library.ctypes.data}
         pointers = {name: f"inttoptr (i64 {at} to ptr)" for name, at in places.items()}
         text = string.Template(_TEXT).substitute(pointers)
-        self._code = llvm.Loaded(llvm.machine_code(text, level=0))
+        self._code = llvm.Loaded(llvm.machine_code(text, level=0), {})
         pointer, number = ctypes.c_void_p, ctypes.c_int64
         signature = ctypes.CFUNCTYPE(ctypes.c_int32, pointer, pointer, pointer, number, number)
         self.launch = signature(self._code.address("launch"))
@@ -261,15 +263,16 @@ class _Runtime:
 _runtime = functools.cache(_Runtime)
 _lock = threading.RLock()
 _recent = cache.Recent()
+_in_memory: weakref.WeakValueDictionary[int, llvm.Loaded] = weakref.WeakValueDictionary()
 _Job = ctypes.c_int64 * (WORDS + 1)  # the last word counts the threads that are yet to start
 
 
-class Assembled(NamedTuple):
-    """A kernel as an object file."""
-
-    key: int
-    code: bytes
-    room: int
+def _loaded(assembled: Assembled) -> llvm.Loaded:
+    """Its code in memory, where each kernel is just once however many call it."""
+    if (code := _in_memory.get(assembled.key)) is None:
+        callees = {callee.symbol: _loaded(callee) for callee in assembled.callees}
+        code = _in_memory[assembled.key] = llvm.Loaded(assembled.code, callees)
+    return code
 
 
 class Kernel:
@@ -278,7 +281,7 @@ class Kernel:
     def __init__(self, assembled: Assembled) -> None:
         self.key = assembled.key
         with _lock:
-            self._row = _runtime().enter(self, llvm.Loaded(assembled.code), assembled.room)
+            self._row = _runtime().enter(self, _loaded(assembled), assembled.room)
 
     def launch(
         self, arrays: Sequence[np.ndarray], count: int, threads: int, job: Any = None
@@ -329,7 +332,8 @@ def _key(source: Source) -> int:
 def assemble(source: Source) -> Assembled:
     lines, blocks = source.text.count("\n"), source.text.count(":\n")
     level = 0 if lines * max(blocks, LEAST_BLOCKS) > MOST_OPTIMISED else 1
-    return Assembled(_key(source), llvm.machine_code(source.text, level=level), source.room)
+    code = llvm.machine_code(source.text, level=level)
+    return Assembled(_key(source), code, source.room, source.callees)
 
 
 def load(source: Source) -> Kernel:

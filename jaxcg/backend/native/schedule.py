@@ -10,6 +10,8 @@ from collections.abc import Iterable, Sequence
 from jaxcg.backend.native.graph import (
     Branch,
     Buffer,
+    Call,
+    Control,
     Fill,
     Graph,
     Loop,
@@ -47,7 +49,7 @@ class Step:
     nests: list[Nest] = dataclasses.field(default_factory=list)
     copies: list[tuple[Buffer, Buffer]] = dataclasses.field(default_factory=list)
     made: list[Buffer] = dataclasses.field(default_factory=list)
-    control: Branch | Loop | None = None
+    control: Control | None = None
     blocks: list["Block"] = dataclasses.field(default_factory=list)
     reads: set[Buffer] = dataclasses.field(default_factory=set)
     inside: set[Buffer] = dataclasses.field(default_factory=set)
@@ -84,7 +86,7 @@ class _Orderer:
 
     def __init__(self, schedule: Schedule, region: Region) -> None:
         self.schedule, self.region = schedule, region
-        self.levels: dict[Node | Branch | Loop, int] = {}
+        self.levels: dict[Node | Control, int] = {}
         self.homes: dict[Node, tuple[Step, Nest | None]] = {}
         self.filled: set[Buffer] = set()
         self.free: dict[Node, None] = {}
@@ -123,9 +125,11 @@ class _Orderer:
             most = level if level > most else most
         return most
 
-    def _control(self, control: Branch | Loop) -> tuple[Step, list[Node], Moves]:
+    def _control(self, control: Control) -> tuple[Step, list[Node], Moves]:
         """A step for it, what that reads, and the moves that come first."""
         schedule, moves = self.schedule, []
+        if isinstance(control, Call):
+            return Step(control=control), list(control.args), []
         if isinstance(control, Loop):
             blocks = [_Orderer(schedule, control.head).block([], control.body)]
             moves = schedule.wanted(control.body.results, control.starts)

@@ -11,15 +11,14 @@ from jaxcg.backend.native import library, stages, translate
 from jaxcg.backend.native.arrays import Arrays
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.emit import Emitter
-from jaxcg.backend.native.graph import BOOL, INT, Buffer, Graph, UnsupportedError
+from jaxcg.backend.native.graph import BOOL, INT, Assembled, Buffer, Graph, UnsupportedError
 from jaxcg.backend.native.instructions import LONG, Code, Value, constant
+from jaxcg.backend.native.job import ARRAYS, COUNT, GRAIN, NEXT, STOP
 from jaxcg.backend.native.memory import Address, Memory, Storage
 from jaxcg.backend.native.schedule import Schedule
 from jaxcg.backend.native.targets import Target
 from jaxcg.backend.native.translate import Rule, Translator
 
-# The 64-bit words of the job that a CPU's threads share. The first has a cache line to itself.
-NEXT, COUNT, GRAIN, STOP, ARRAYS, WORK, ROOM, WORDS = 0, *range(8, 15)
 # Delivering results and refilling lanes take about as long as this many passes of a stage.
 REFILL_PASSES = 1
 # With one lane, a buffer of up to this many entries is left to LLVM to keep in registers.
@@ -39,6 +38,7 @@ class Source(NamedTuple):
     text: str
     room: int  # the bytes of workspace that each thread needs
     constants: list[np.ndarray]
+    callees: tuple[Assembled, ...]
 
 
 def write(
@@ -60,7 +60,7 @@ def write(
     ]
     given = [arrays.of_buffer(kind.shape, b) for kind, b in zip(kinds, inputs, strict=True)]
     try:
-        found = turn.outputs(program(Translator(turn, target.platform, rules), given))
+        found = turn.outputs(program(Translator(turn, target, rules), given))
         *outputs, ended = map(arrays.stored, [*found, arrays.full((), turn.has_ended)])
     except RecursionError:
         raise UnsupportedError("too long a chain of views") from None
@@ -72,7 +72,8 @@ def write(
         head = shell.by_threads()
     else:
         head = shell.in_lanes(turn, ended) if target.lanes > 1 else shell.in_turn()
-    return Source(shell.code.function(head), shell.memory.bytes, list(constants.values()))
+    text, callees = shell.code.function(head), tuple(shell.emitter.callees.values())
+    return Source(text, shell.memory.bytes, list(constants.values()), callees)
 
 
 class _Shell:

@@ -20,6 +20,8 @@ FEW_ENTRIES = 128
 # A GPU's thread keeps its arrays in registers, and then in slow memory.
 MAX_THREAD_ENTRIES = 2**11
 
+_PACKING = frozenset(["bitcast_convert_type", "concatenate", "pad", cost.NATIVE_CALL])
+
 
 class Target(NamedTuple):
     """A vector holds an entry of each of `lanes` members, or else a `run` of one member's."""
@@ -39,7 +41,7 @@ def choose(
     """
     equations = [equation for equation, _ in cost.equations(step)]
     kinds = [v.aval for e in equations for v in e.outvars if hasattr(v.aval, "size")]
-    if any(kind.size > (MAX_LENGTH if kind.ndim == 1 else MAX_ENTRIES) for kind in kinds):
+    if any(kind.size > MAX_ENTRIES for kind in kinds) or any(map(_is_long, equations)):
         raise UnsupportedError("its size")
     if any(e.primitive.name == "dot_general" and _is_large(e) for e in equations):
         raise UnsupportedError("a large product of matrices")
@@ -57,6 +59,13 @@ def choose(
     if lanes == 1:
         return Target(run=width)
     return Target(1 << min(int(lanes), 2 * most - 1).bit_length() - 1)
+
+
+def _is_long(equation: core.JaxprEqn) -> bool:
+    """Whether it computes a long vector. One that only packs other arrays does not count."""
+    shapes = (getattr(variable.aval, "shape", ()) for variable in equation.outvars)
+    is_long = any(len(shape) == 1 and math.prod(shape) > MAX_LENGTH for shape in shapes)
+    return is_long and equation.primitive.name not in _PACKING and cost.work(equation) > 0
 
 
 def _is_large(product: Any) -> bool:

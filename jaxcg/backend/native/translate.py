@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxcg import tree
+from jaxcg.backend import cost
 from jaxcg.backend.native import control, elementwise, expansions, indexing, reducing
 from jaxcg.backend.native.arrays import FUSES, Array, Index
 from jaxcg.backend.native.control import Carry
@@ -22,6 +23,7 @@ from jaxcg.backend.native.graph import (
     where,
 )
 from jaxcg.backend.native.stages import COMMON, Turn
+from jaxcg.backend.native.targets import Target
 
 # For a primitive that this package does not know.
 Rule = Callable[["Translator", Any, Carry], Carry]
@@ -59,9 +61,9 @@ def _name(equation: Any) -> str:
 class Translator:
     """Runs jaxprs on the arrays of a graph."""
 
-    def __init__(self, turn: Turn, platform: str, rules: Mapping[Any, Rule]) -> None:
+    def __init__(self, turn: Turn, target: Target, rules: Mapping[Any, Rule]) -> None:
         self.turn, self.arrays, self.graph = turn, turn.arrays, turn.graph
-        self.platform, self.rules = platform, rules
+        self.target, self.rules = target, rules
         self._literals: dict[Any, tuple[Array, Any]] = {}  # each keeps its value, and so its id
 
     def run(self, closed: Any, inputs: Sequence[Array]) -> Carry:
@@ -161,8 +163,15 @@ class Translator:
                 first = lengths.matvec + lengths.vecmat
                 given = operands[first : first + lengths.solve] + operands[sum(lengths) :]
                 return self.run(params["jaxprs"].solve, given)
+            case cost.NATIVE_CALL:
+                if self.target.lanes > 1 or self.target.platform != "cpu":
+                    raise UnsupportedError("a call of a compiled function, in lanes or on a GPU")
+                callee, kinds = params["function"], [v.aval for v in equation.outvars]
+                given = [*operands, *map(arrays.literal, callee.constants)]
+                return control.call(arrays, callee.assembled, given, kinds)
             case "platform_index":
-                suits = (names is None or self.platform in names for names in params["platforms"])
+                platform = self.target.platform
+                suits = (names is None or platform in names for names in params["platforms"])
                 return [arrays.literal(np.asarray(list(suits).index(True), INT))]
             case tree.SUMS:
                 return [reducing.reduced(arrays, a, range(len(a.shape)), "add") for a in operands]
