@@ -24,7 +24,7 @@ RECORDED = 60  # iterations, which is more than it takes
 GRID = np.linspace(-5, 5, 64)  # around the four minima of Himmelblau's function
 
 
-class Outcome(NamedTuple):
+class Timed(NamedTuple):
     """A task's result. What its first call took longer than its second was compilation."""
 
     result: Any
@@ -33,12 +33,12 @@ class Outcome(NamedTuple):
 
 
 class Demo(NamedTuple):
-    """The outcome of each task."""
+    """Each task, with its times."""
 
-    fit: Outcome
-    large: Outcome
-    sweep: Outcome
-    arm: Outcome
+    fit: Timed
+    large: Timed
+    sweep: Timed
+    arm: Timed
 
 
 def ringing(t: Any, amplitude: Any, tau: Any, frequency: Any, offset: Any) -> Any:
@@ -69,7 +69,7 @@ def run(method: Method) -> Demo:
     first = [seconds for _, seconds in threads.map(_timed, tasks)]
     threads.shutdown()  # not by `with`, which would wait for them after Ctrl-C
     return Demo._make(
-        Outcome(result, max(cold - warm, 0), warm)
+        Timed(result, max(cold - warm, 0), warm)
         for cold, (result, warm) in zip(first, map(_timed, tasks), strict=True)
     )
 

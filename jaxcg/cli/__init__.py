@@ -11,7 +11,6 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
-from typing import Any
 
 import click
 
@@ -19,16 +18,7 @@ from jaxcg import __version__
 from jaxcg.cli.loading import place_in_user_file
 
 # In the order of the help page.
-COMMANDS: list[str] = [
-    "demo",
-    "methods",
-    "solve",
-    "bench",
-    "profile",
-    "robot",
-    "fit",
-    "heat",
-]
+COMMANDS = ["demo", "methods", "solve", "bench", "profile", "robot", "fit", "heat"]
 
 # What the library raises for bad input. Anything else is a fault of ours and keeps its traceback.
 INPUT_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
@@ -50,7 +40,7 @@ class _Commands(click.Group):
         nearest = difflib.get_close_matches(cmd_name, COMMANDS, n=1)
         ctx.fail(f"No such command {cmd_name!r}." + "".join(f" Did you mean {n}?" for n in nearest))
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
         except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):

@@ -19,12 +19,12 @@ from tabulate import tabulate
 
 from jaxcg.cli import options
 from jaxcg.cli.loading import is_file_reference, load_file
-from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.options import FILE
+from jaxcg.cli.output import json_option, show
 
 if TYPE_CHECKING:
-    from jaxcg import bench, problems
+    from jaxcg import Method, bench, problems
 
-FILE = click.Path(dir_okay=False, path_type=Path)
 LISTED_START = 4  # entries of each start; the papers repeat patterns of at most this length
 
 
@@ -63,7 +63,7 @@ def command(
     csv: Path | None,
     listing: bool,
     cache: bool,
-    as_json: bool,
+    line_search: str | None,
     **settings: Any,
 ) -> None:
     """Run methods over a suite, under its paper's rules.
@@ -76,6 +76,7 @@ def command(
     jaxcg bench ttrmil --line-search 'wolfe(0.01, 0.1)' --no-refine
     jaxcg bench fmsd -m fmsd,hz -m rules.py:mine --rows 20-31 -o mine.jsonl
     """
+    settings["line_search"] = options.parse_line_search(line_search)
     numbers = None if rows is None else _parse_rows(rows)
     given = list(_parse_methods(methods))
     loaded = _load_suite(suite)
@@ -85,7 +86,7 @@ def command(
 
     chosen = labelled(given) or None
     if listing:
-        _list(loaded, numbers, as_json)
+        _list(loaded, numbers)
         return
     if cache:
         _keep_compiled_code()
@@ -104,10 +105,8 @@ def command(
     if errors := [record for record in results.records if record.error]:
         first = f"{errors[0].method} on row {errors[0].number}: {errors[0].error}"
         click.echo(f"Warning: {len(errors)} of the solves raised; first {first}", err=True)
-    if as_json:
-        echo_json({"file": output, **dataclasses.asdict(results), "summary": _totals(results)})
-    else:
-        click.echo(_report(results, output))
+    report = {"file": output, **dataclasses.asdict(results), "summary": _totals(results)}
+    show(report, _text(results, output))
 
 
 def _load_suite(text: str) -> problems.Suite:
@@ -124,21 +123,19 @@ def _load_suite(text: str) -> problems.Suite:
     return suite
 
 
-def _list(suite: problems.Suite, numbers: Iterable[int] | None, as_json: bool) -> None:
+def _list(suite: problems.Suite, numbers: Iterable[int] | None) -> None:
     rows: list[dict[str, Any]] = [
         {"row": p.number, "problem": p.name, "n": p.n, "start": np.ravel(p.x0)[:LISTED_START]}
         for p in (suite if numbers is None else map(suite.row, numbers))
     ]
-    if as_json:
-        echo_json(rows)
-        return
+    printed = []
     for row in rows:
         more = ", ..." if row["n"] > LISTED_START else ""
-        row["start"] = ", ".join(f"{value:.4g}" for value in row["start"]) + more
-    click.echo(tabulate(rows, "keys", intfmt=",", disable_numparse=[1, 3]))
+        printed.append(row | {"start": ", ".join(f"{value:.4g}" for value in row["start"]) + more})
+    show(rows, tabulate(printed, "keys", intfmt=",", disable_numparse=[1, 3]))
 
 
-def _parse_methods(texts: Iterable[str]) -> Iterator[tuple[str | None, Any]]:
+def _parse_methods(texts: Iterable[str]) -> Iterator[tuple[str | None, Method]]:
     """Split at commas, and a label off at the last equals sign, both outside brackets."""
     for text in texts:
         for item in [text] if _is_one_file(text) else re.split(r",(?![^()]*\))", text):
@@ -198,7 +195,7 @@ def _totals(results: bench.Results) -> list[dict[str, Any]]:
     return totals
 
 
-def _report(results: bench.Results, output: Path) -> str:
+def _text(results: bench.Results, output: Path) -> str:
     from jaxcg.bench import tables
 
     headers = ["method", "solved", "iterations", "evaluations", "restarts", "fallbacks"]

@@ -1,15 +1,19 @@
 """``jaxcg demo``: a fit with no guess, a large solve, a sweep and the robot."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
-from tabulate import tabulate
 
 from jaxcg import plots
-from jaxcg.cli.options import METHOD_HELP, figure_option, parse_method
-from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.options import METHOD_HELP, figure_option, method_option, parse_method
+from jaxcg.cli.output import json_option, show, table
+
+if TYPE_CHECKING:
+    from jaxcg.applications.demo import Timed
 
 NEXT = """\
 Next:
@@ -20,17 +24,10 @@ Next:
 
 
 @click.command()
-@click.option(
-    "--method",
-    "-m",
-    default="ttrmil+",
-    show_default=True,
-    metavar="METHOD",
-    help=f"For the arm. {METHOD_HELP}",
-)
+@method_option("ttrmil+", f"For the arm. {METHOD_HELP}")
 @figure_option("demo.png")
 @json_option
-def command(method: str, figure: Path, as_json: bool) -> None:
+def command(method: str, figure: Path) -> None:
     """Show a fit with no guess, a large solve, a sweep and a robot arm."""
     chosen = parse_method(method)
 
@@ -40,7 +37,7 @@ def command(method: str, figure: Path, as_json: bool) -> None:
     from jaxcg.plots.demo import plot_demo
 
     done = demo.run(chosen)
-    fit, large, sweep, arm = (outcome.result for outcome in done)
+    fit, large, sweep, arm = (timed.result for timed in done)
     report = {
         "method": chosen.name,
         "device": jax.devices()[0].device_kind,
@@ -59,26 +56,23 @@ def command(method: str, figure: Path, as_json: bool) -> None:
         "largest_robot_error": arm.error.max(),
         "figure": plots.save(plot_demo(done, chosen.name), figure),
     }
-    if as_json:
-        echo_json(report)
-    else:
-        _print(report)
+    show(report, _text(report))
 
 
-def _task(name: str, solver: str, solved: Any, outcome: Any) -> dict[str, Any]:
+def _task(name: str, solver: str, solved: np.ndarray, timed: Timed) -> dict[str, Any]:
     return {
         "task": name,
         "by": solver,
         "solves": np.size(solved),
         "solved": np.sum(solved),
-        "mean_iterations": np.mean(outcome.result.nit),
-        "mean_evaluations": np.mean(outcome.result.nfev),
-        "compile_seconds": outcome.compile_seconds,
-        "run_seconds": outcome.run_seconds,
+        "mean_iterations": np.mean(timed.result.nit),
+        "mean_evaluations": np.mean(timed.result.nfev),
+        "compile_seconds": timed.compile_seconds,
+        "run_seconds": timed.run_seconds,
     }
 
 
-def _print(report: dict[str, Any]) -> None:
+def _text(report: dict[str, Any]) -> str:
     from jaxcg.fitting.results import with_error
 
     tasks = [
@@ -98,18 +92,12 @@ def _print(report: dict[str, Any]) -> None:
     ]
     paragraphs = [
         f"Device {report['device']}, JAX {report['jax']}",
-        _table(tasks, ["task", "by", "solved", "evals", "compile", "run"], words=2),
+        table(tasks, ["task", "by", "solved", "evals", "compile", "run"], words=2),
         "Evaluations are means for one solve, times are for the task. Tasks compile side by side.\n"
         f"Largest gradient norm {report['largest_gradient_norm']:.1e}; "
         f"largest error of the arm {report['largest_robot_error']:.1e}.",
-        _table(parameters, ["the fit", "found", "std. error", "true"], words=1),
+        table(parameters, ["the fit", "found", "std. error", "true"], words=1),
         f"Saved {report['figure']}",
         NEXT,
     ]
-    click.echo("\n\n".join(paragraphs))
-
-
-def _table(rows: list[list[str]], headers: list[str], words: int) -> str:
-    """The first columns are `words`, and the others numbers."""
-    sides = ["left"] * words + ["right"] * (len(headers) - words)
-    return tabulate(rows, headers, disable_numparse=True, colalign=sides)
+    return "\n\n".join(paragraphs)

@@ -1,17 +1,17 @@
 """``jaxcg heat``: estimate how a slab is cooled from noisy temperatures inside it."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
-import jaxcg
 from jaxcg import plots
 from jaxcg.applications import heat
 from jaxcg.applications.heat.sensors import NOISE
 from jaxcg.applications.tables import Format
-from jaxcg.cli.options import NOT_SOLVED, SolverChoice, figure_option, solver_options
-from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.options import SolverChoice, figure_option, solver_options
+from jaxcg.cli.output import exit_unless, json_option, show, status_name
 from jaxcg.cli.table_options import table_options
 
 CAVEAT = "The slab, sensors and noise are our own set-up: Omesa et al. (2023) give none."
@@ -46,7 +46,6 @@ def command(
     solver: SolverChoice,
     table_format: Format,
     figure: Path,
-    as_json: bool,
     **options: Any,
 ) -> None:
     """Estimate a slab's cooling from noisy temperatures.
@@ -80,7 +79,7 @@ def command(
         "method": options["method"].name,
         "relative_error": None if truth is None else heat.relative_error(found.biot, truth),
         "success": found.success,
-        "status": jaxcg.Status(int(found.result.status)).name.lower(),
+        "status": status_name(found.result.status),
         "nit": found.result.nit,
         "nfev": found.result.nfev,
         "rms_residual": found.rms_residual,
@@ -89,25 +88,22 @@ def command(
         "figure": plots.save(plot_estimate(found, truth), figure),
         "biot": found.biot,
     }
-    if as_json:
-        echo_json(report)
-    else:
-        _print(report, file or f"Case {case}, seed {seed}")
-    if not found.success:
-        raise click.exceptions.Exit(NOT_SOLVED)
+    show(report, "\n".join(_lines(report, file or f"Case {case}, seed {seed}")))
+    exit_unless(found.success)
 
 
-def _print(report: dict[str, Any], source: str) -> None:
-    click.echo(f"{source}: {report['biot'].size:,} values of Bi estimated by {report['method']}")
-    click.echo(
+def _lines(report: dict[str, Any], source: str) -> Iterator[str]:
+    yield f"{source}: {report['biot'].size:,} values of Bi estimated by {report['method']}"
+    yield (
         f"Residual {report['rms_residual']:.5f} (target {report['target']:.5f}) after "
         f"{report['nit']} iterations and {report['nfev']} evaluations"
     )
     if not report["success"]:
-        click.echo(
+        yield (
             f"The target was NOT reached ({report['status'].replace('_', ' ')}), so do not trust "
             "the estimate. Raise --noise if it is understated, or else --maxiter."
         )
     if report["relative_error"] is not None:
-        click.echo(f"Relative error of Bi for 0.005 <= tau <= 0.1: {report['relative_error']:.3f}")
-    click.echo("\n".join([*report["notes"], f"Saved {report['figure']}"]))
+        yield f"Relative error of Bi for 0.005 <= tau <= 0.1: {report['relative_error']:.3f}"
+    yield from report["notes"]
+    yield f"Saved {report['figure']}"

@@ -5,6 +5,7 @@ import inspect
 import runpy
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,14 @@ def load_file(reference: str) -> tuple[Any, dict[str, Any]]:
         fault = f"{file} defines no {name!r}." if name else f"Name a function: {file}:NAME."
         raise ValueError(f"{fault} Its functions: {', '.join(functions) or 'none'}.")
     return namespace[name], namespace
+
+
+def load_function(reference: str, takes: str) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """`load_file` for a function, which `takes` these arguments."""
+    function, namespace = load_file(reference)
+    if not callable(function):
+        raise TypeError(f"{reference} is not a function. Name one that takes {takes}.")
+    return function, namespace
 
 
 def place_in_user_file(error: BaseException) -> str | None:

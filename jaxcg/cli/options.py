@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import functools
+import inspect
 import math
 import re
 from collections.abc import Callable, Iterable
@@ -15,11 +16,15 @@ import click
 import jaxcg
 from jaxcg import plots
 from jaxcg.cli.loading import is_file_reference, load_file
+from jaxcg.cli.output import Command
 
 if TYPE_CHECKING:
     from jaxcg.linesearch import LineSearch
 
-NOT_SOLVED = 3  # the exit code; 1 and 2 are for bad input
+Decorator = Callable[[Command], Command]
+
+COUNT = click.IntRange(min=1)
+FILE = click.Path(dir_okay=False, path_type=Path)
 
 # Each with the name of its class.
 LINE_SEARCHES = {
@@ -40,7 +45,9 @@ class Numbers(click.ParamType):
     def __init__(self, count: int | None = None) -> None:
         self.count = count
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[float]:
         try:
             numbers = [float(part) for part in re.split(r"[,\s]+", value.strip())]
         except ValueError:
@@ -61,7 +68,7 @@ class SolverChoice(NamedTuple):
     def load(self) -> dict[str, Any]:
         """The ``method`` and ``line_search`` for `jaxcg.minimize`. This loads JAX."""
         method = parse_method(self.method)
-        search = None if self.line_search is None else parse_line_search(self.line_search)
+        search = parse_line_search(self.line_search)
         if not self.refine:
             from jaxcg.bench.entrants import search_for
 
@@ -69,62 +76,64 @@ class SolverChoice(NamedTuple):
         return {"method": method, "line_search": search}
 
 
-def solver_options(default: str = "auto") -> Callable[[Any], Any]:
-    """Add ``--method``, ``--line-search`` and ``--no-refine``, passed together as ``solver``."""
+def together(*options: Decorator) -> Decorator:
+    """Several options as one decorator, in the order of the help page."""
+    return lambda command: functools.reduce(lambda inner, add: add(inner), options[::-1], command)
 
-    def decorate(command: Callable[..., None]) -> Any:
+
+def gathered(name: str, record: type, *options: Decorator) -> Decorator:
+    """Options whose values are the fields of one `record`, which the command gets as `name`."""
+
+    def gather(command: Command) -> Command:
         @functools.wraps(command)
-        def gathered(**given: Any) -> None:
-            solver = SolverChoice(*map(given.pop, SolverChoice._fields))
-            command(solver=solver, **given)
+        def with_record(**given: object) -> None:
+            fields = {field: given.pop(field) for field in inspect.signature(record).parameters}
+            command(**given, **{name: record(**fields)})
 
-        return click.option(
-            "--method", "-m", default=default, show_default=True, metavar="METHOD", help=METHOD_HELP
-        )(search_options(gathered, parsed=False))
+        return with_record
 
-    return decorate
+    return together(*options, gather)
 
 
-def search_options(command: Any, parsed: bool = True) -> Any:
-    """Add ``--line-search`` and ``--no-refine``, passed as ``line_search`` and ``refine``."""
-    command = click.option(
+search_options = together(
+    click.option(
+        "--line-search",
+        metavar="SEARCH",
+        help=f"One of {', '.join(LINE_SEARCHES)}, with constants as in 'wolfe(0.01, 0.1)'.",
+    ),
+    click.option(
         "--refine/--no-refine",
         default=True,
         help="With --no-refine, take the first trial step that meets the search's conditions.",
-    )(command)
+    ),
+)
+stopping_options = together(  # each is None unless given
+    click.option("--gtol", type=float, help="Stop when the gradient's norm is at most this."),
+    click.option(
+        "--norm",
+        type=click.Choice(["2", "inf"]),
+        callback=lambda context, parameter, text: {"2": 2, "inf": math.inf}.get(text),
+        help="The norm of the gradient.",
+    ),
+    click.option("--maxiter", type=int, help="The limit on iterations."),
+    click.option("--maxfev", type=int, help="The limit on evaluations."),
+)
+
+
+def method_option(default: str, help: str = METHOD_HELP) -> Decorator:
+    """Add ``--method``, as it was typed."""
     return click.option(
-        "--line-search",
-        metavar="SEARCH",
-        callback=lambda _, __, text: (
-            parse_line_search(text) if parsed and text is not None else text
-        ),
-        help=f"One of {', '.join(LINE_SEARCHES)}, with constants as in 'wolfe(0.01, 0.1)'.",
-    )(command)
+        "--method", "-m", default=default, show_default=True, metavar="METHOD", help=help
+    )
 
 
-def stopping_options(command: Any) -> Any:
-    """Add ``--gtol``, ``--norm``, ``--maxiter`` and ``--maxfev``, each None unless given."""
-    for option in (
-        click.option("--maxfev", type=int, help="The limit on evaluations."),
-        click.option("--maxiter", type=int, help="The limit on iterations."),
-        click.option(
-            "--norm",
-            type=click.Choice(["2", "inf"]),
-            callback=lambda context, parameter, text: {"2": 2, "inf": math.inf}.get(text),
-            help="The norm of the gradient.",
-        ),
-        click.option("--gtol", type=float, help="Stop when the gradient's norm is at most this."),
-    ):
-        command = option(command)
-    return command
+def solver_options(default: str = "auto") -> Decorator:
+    """Add ``--method``, ``--line-search`` and ``--no-refine``, passed together as ``solver``."""
+    return gathered("solver", SolverChoice, method_option(default), search_options)
 
 
-def figure_option(default: str | None) -> Callable[[Any], Any]:
+def figure_option(default: str | None) -> Decorator:
     """Add ``--figure``, passed as a ``Path`` that is checked before any work is done."""
-
-    def check(context: click.Context, parameter: click.Parameter, text: str | None) -> Path | None:
-        return None if text is None else plots.checked_path(text)
-
     return click.option(
         "--figure",
         "--output",
@@ -132,9 +141,14 @@ def figure_option(default: str | None) -> Callable[[Any], Any]:
         default=default,
         show_default=True,
         metavar="FILE",
-        callback=check,
+        callback=lambda _, __, text: None if text is None else plots.checked_path(text),
         help="Where to save the figure: a .png, .svg or .pdf file.",
     )
+
+
+def flag(name: str) -> str:
+    """An option as it is typed, from the name of its parameter."""
+    return "--" + name.replace("_", "-")
 
 
 def require_apart(output: Path, inputs: Iterable[Path]) -> None:
@@ -156,13 +170,20 @@ def parse_method(text: str) -> jaxcg.Method:
     return jaxcg.Method(rule, **settings)
 
 
-def parse_line_search(text: str) -> LineSearch:
+def parse_line_search(text: str | None) -> LineSearch | None:
     """Read ``name`` or ``name(constants)``, in any letter case and with or without hyphens."""
+    if text is None:
+        return None
     name, positional, settings = _parse_call(text)
     for known in LINE_SEARCHES.values():
         if known.lower() == re.sub("[-_ ]", "", name.lower()):
             return getattr(jaxcg, known)(*positional, **settings)
     raise ValueError(f"Unknown line search {name!r}. Choose one of: {', '.join(LINE_SEARCHES)}.")
+
+
+def split_numbers(text: str) -> list[float]:
+    """Read numbers with commas or spaces between them, and perhaps brackets around them."""
+    return [float(word) for word in text.strip("[]() ").replace(",", " ").split()]
 
 
 def _parse_call(text: str) -> tuple[str, list[Any], dict[str, Any]]:
@@ -171,7 +192,7 @@ def _parse_call(text: str) -> tuple[str, list[Any], dict[str, Any]]:
     if not match:
         return text.strip(), [], {}
 
-    def value(node: ast.expr) -> Any:
+    def value(node: ast.expr) -> object:
         return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)
 
     try:

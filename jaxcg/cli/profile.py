@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from jaxcg.cli.options import figure_option, require_apart
-from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.options import FILE, figure_option, require_apart
+from jaxcg.cli.output import json_option, show
 
 # Those of `jaxcg.bench`, which would load JAX.
 DEFAULT_METRICS = ("iterations", "evaluations", "time")
@@ -38,7 +38,7 @@ STYLES = ("text", "markdown", "latex")
     help="How to print the table.",
 )
 @figure_option(None)
-@click.option("--csv", type=click.Path(dir_okay=False, path_type=Path), help="Export FILE as CSV.")
+@click.option("--csv", type=FILE, help="Export FILE as CSV.")
 @json_option
 def command(
     files: tuple[Path, ...],
@@ -48,7 +48,6 @@ def command(
     style: str,
     figure: Path | None,
     csv: Path | None,
-    as_json: bool,
 ) -> None:
     """Draw performance profiles and print a summary table.
 
@@ -72,10 +71,7 @@ def command(
     profile = bench.profile(*files, metrics=metrics, published=published)
     summary = profile.summary(baseline=baseline)
     plots.save(plot_profiles(profile), figure)
-    if as_json:
-        ratios = {metric: profile.ratios(metric) for metric in profile.costs}
-        about = {"suite": profile.suite, "rows": profile.rows, "notes": profile.notes}
-        echo_json({**about, "summary": summary, "ratios": ratios, "figure": figure})
-    else:
-        click.echo(profile.table(style, baseline=baseline))
-        click.echo(f"Saved the figure as {figure}.", err=True)
+    ratios = {metric: profile.ratios(metric) for metric in profile.costs}
+    about = {"suite": profile.suite, "rows": profile.rows, "notes": profile.notes}
+    report = {**about, "summary": summary, "ratios": ratios, "figure": figure}
+    show(report, profile.table(style, baseline=baseline), f"Saved the figure as {figure}.")

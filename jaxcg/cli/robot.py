@@ -7,20 +7,21 @@ from typing import Any
 
 import click
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxcg
 from jaxcg import plots
 from jaxcg.applications import robot
 from jaxcg.applications.robot import paths
 from jaxcg.applications.tables import Format
-from jaxcg.cli.options import NOT_SOLVED, Numbers, SolverChoice, figure_option, solver_options
-from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.options import COUNT, Decorator, Numbers, SolverChoice, figure_option, solver_options
+from jaxcg.cli.output import exit_unless, json_option, show
 from jaxcg.cli.table_options import table_options
 
 PRINTED_SPANS = 10  # the JSON has every time
 
 
-def _curve_option(name: str, meaning: str, default: tuple[float, float]) -> Any:
+def _curve_option(name: str, meaning: str, default: tuple[float, float]) -> Decorator:
     help = f"The curve's {meaning}.  [default: {default[0]:.4g},{default[1]:.4g}]"
     return click.option(f"--{name}", type=Numbers(2), metavar="X,Y", help=help)
 
@@ -39,7 +40,7 @@ def _curve_option(name: str, meaning: str, default: tuple[float, float]) -> Any:
 @click.option(
     "--duration", type=click.FloatRange(0, min_open=True), help="Of the curve.  [default: 10]"
 )
-@click.option("--steps", type=click.IntRange(min=1), help="Targets on the curve.  [default: 200]")
+@click.option("--steps", type=COUNT, help="Targets on the curve.  [default: 200]")
 @click.option("--path", metavar="FILE", help="Follow a table with columns x, y and perhaps t.")
 @click.option("--x", metavar="COLUMN", help="In that table, another name or a number.")
 @click.option("--y", metavar="COLUMN", help="Likewise.")
@@ -61,7 +62,6 @@ def command(
     table_format: Format,
     figure: Path,
     animation: str | None,
-    as_json: bool,
     **options: Any,
 ) -> None:
     """Track a path with a planar robot arm.
@@ -85,9 +85,8 @@ def command(
         targets, times, notes = robot.read_path(path, x=x, y=y, time=time, format=table_format)
     else:
         steps = curve.pop("steps", paths.STEPS)
-        times = (
-            curve.pop("duration", paths.STEPS * paths.TIME_STEP) * np.arange(1, steps + 1) / steps
-        )
+        duration = curve.pop("duration", paths.STEPS * paths.TIME_STEP)
+        times = duration * np.arange(1, steps + 1) / steps
         targets, notes = np.asarray(robot.lissajous(times, **curve)), []
 
     import jax
@@ -102,25 +101,20 @@ def command(
     tracking = jax.device_get(robot.track(targets, times=times, bounds=bounds, **options))
     saved = plots.save(plot_tracking(tracking), figure)
     movie = save_animation(tracking, animation) if animation else None
-    if as_json:
-        echo_json(
-            {
-                "success": tracking.success,
-                "method": options["method"].name,
-                "max_error": tracking.error.max(),
-                "unreachable_times": tracking.times[~tracking.reachable],
-                "missed_times": tracking.times[tracking.reachable & ~tracking.tracked],
-                **tracking._asdict(),
-                "notes": notes,
-                "figure": saved,
-                "animation": movie,
-            }
-        )
-    else:
-        lines = [*_summary(tracking, options["method"].name, bounds is not None), *notes]
-        click.echo("\n".join([*lines, f"Saved {saved}" + (f" and {movie}" if movie else "")]))
-    if not tracking.success:
-        raise click.exceptions.Exit(NOT_SOLVED)
+    report = {
+        "success": tracking.success,
+        "method": options["method"].name,
+        "max_error": tracking.error.max(),
+        "unreachable_times": tracking.times[~tracking.reachable],
+        "missed_times": tracking.times[tracking.reachable & ~tracking.tracked],
+        **tracking._asdict(),
+        "notes": notes,
+        "figure": saved,
+        "animation": movie,
+    }
+    lines = [*_summary(tracking, options["method"].name, bounds is not None), *notes]
+    show(report, "\n".join([*lines, f"Saved {saved}" + (f" and {movie}" if movie else "")]))
+    exit_unless(tracking.success)
 
 
 def _summary(tracking: robot.Tracking, method: str, limited: bool) -> list[str]:
@@ -150,8 +144,9 @@ def _summary(tracking: robot.Tracking, method: str, limited: bool) -> list[str]:
     return lines
 
 
-def _spans(times: Any, chosen: Any) -> str:
+def _spans(times: ArrayLike, chosen: ArrayLike) -> str:
     """Describe the chosen times as runs, such as "0.5 to 1.25, 7"."""
+    times = np.asarray(times)
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
     spans = [
         f"{times[first]:.12g}" + (f" to {times[end - 1]:.12g}" if end - first > 1 else "")

@@ -16,11 +16,13 @@ from typing import Any
 
 import click
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxcg
 from jaxcg.cli import options, starts
-from jaxcg.cli.loading import is_file_reference, load_file
-from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.loading import is_file_reference, load_function
+from jaxcg.cli.output import exit_unless, json_option, show, status_name
+from jaxcg.cli.starts import Objective, PyTree, SweepOptions
 
 FIELDS = ("success", "message", "fun", "grad_norm", "nit", "nfev", "njev", "nrestart", "nfallback")
 
@@ -33,7 +35,7 @@ def _list_problems(context: click.Context, parameter: click.Parameter, wanted: b
 
 @click.command("solve")
 @click.argument("problem")
-@click.option("--n", "-n", type=click.IntRange(min=1), help="The number of variables.")
+@click.option("--n", "-n", type=options.COUNT, help="The number of variables.")
 @click.option(
     "--x0",
     metavar="NUMBERS|FILE",
@@ -47,9 +49,7 @@ def _list_problems(context: click.Context, parameter: click.Parameter, wanted: b
 @options.stopping_options
 @click.option("--ftarget", type=float, help="Stop when the value is at most this.")
 @click.option("--progress", is_flag=True, help="Show a progress bar.")
-@click.option(
-    "--save", type=click.Path(dir_okay=False, path_type=Path), help="Save x to this .npy file."
-)
+@click.option("--save", type=options.FILE, help="Save x to this .npy file.")
 @starts.sweep_options
 @click.option(
     "--list",
@@ -61,7 +61,12 @@ def _list_problems(context: click.Context, parameter: click.Parameter, wanted: b
 )
 @json_option
 def command(
-    problem: str, n: int | None, x0: str | None, save: Path | None, as_json: bool, **given: Any
+    problem: str,
+    n: int | None,
+    x0: str | None,
+    save: Path | None,
+    sweep: SweepOptions,
+    **given: Any,
 ) -> None:
     """Minimise a named problem or a function of your own.
 
@@ -79,7 +84,7 @@ def command(
     jaxcg solve ext_himmelblau -n 2 --starts 10000 --box=-5,5 --figure basins.png
     jaxcg solve model.py:energy -n 10 --global --box=-5,5 --figure search.png
     """
-    sweep = starts.Request.pop_from(given)
+    sweep.check(given)
     if save and save.suffix != ".npy":
         raise ValueError(f"Cannot save x as {save}: end the name in .npy.")
     fun, start, rules = _load_problem(problem, n, None if x0 is None else _parse_numbers("x0", x0))
@@ -110,37 +115,32 @@ def command(
     x = _flat(result.x)
     method = own_label(given["method"])
     device = measure.environment()["device"]
-    if as_json:
-        echo_json(
-            {
-                "problem": problem,
-                "n": x.size,
-                "method": method,
-                "status": jaxcg.Status(int(result.status)).name.lower(),
-                **{name: getattr(result, name) for name in FIELDS},
-                "time": seconds,
-                "compile_time": compile_time,
-                "device": device,
-                "x": _for_json(result.x),
-                **({} if result.active is None else {"active": _for_json(result.active)}),
-                **extras,
-            }
-        )
-    else:
-        click.echo(f"{problem}, n = {x.size:,}, by {method}\n{text}")
-        compiling = "with any compiling"
-        if compile_time is not None:
-            compiling = f"after {compile_time:.2f} s to compile"
-        click.echo(f"{seconds:.3g} s on {device}, {compiling}.")
+    report = {
+        "problem": problem,
+        "n": x.size,
+        "method": method,
+        "status": status_name(result.status),
+        **{name: getattr(result, name) for name in FIELDS},
+        "time": seconds,
+        "compile_time": compile_time,
+        "device": device,
+        "x": _for_json(result.x),
+        **({} if result.active is None else {"active": _for_json(result.active)}),
+        **extras,
+    }
+    compiling = "with any compiling"
+    if compile_time is not None:
+        compiling = f"after {compile_time:.2f} s to compile"
+    heading = f"{problem}, n = {x.size:,}, by {method}"
+    show(report, f"{heading}\n{text}\n{seconds:.3g} s on {device}, {compiling}.")
     if save:
         save.parent.mkdir(parents=True, exist_ok=True)
         np.save(save, result.x if _is_array(result.x) else x)
-    if not result.success:
-        raise click.exceptions.Exit(options.NOT_SOLVED)
+    exit_unless(result.success)
 
 
 def _timed(
-    driver: Callable[..., Any], fun: Callable[..., Any], start: Any, settings: dict[str, Any]
+    driver: Callable[..., jaxcg.Result], fun: Objective, start: PyTree, settings: dict[str, Any]
 ) -> tuple[jaxcg.Result, float, float]:
     """The result, the seconds that it took, and those that it took to compile."""
     from jaxcg.bench import measure
@@ -155,21 +155,29 @@ def _timed(
     return *measure.timed(functools.partial(driver, fun, start, **settings)), compile_time
 
 
-def _flat(x: Any) -> np.ndarray:
+def _flat(x: PyTree) -> np.ndarray:
     from jax.flatten_util import ravel_pytree
 
     return np.asarray(ravel_pytree(x)[0])
 
 
-def _is_array(x: Any) -> bool:
+def _is_array(x: PyTree) -> bool:
     return hasattr(x, "__array__")
 
 
-def _for_json(x: Any) -> Any:
-    return x if _is_plain(x) else _flat(x)
+def _has_json_form(x: PyTree) -> bool:
+    """Whether ``x`` is made only of arrays, lists and dicts, and so has a form in JSON."""
+    items = x.values() if isinstance(x, dict) else x if isinstance(x, list | tuple) else None
+    return _is_array(x) if items is None else all(map(_has_json_form, items))
 
 
-def _bounds(lower: str | None, upper: str | None, start: Any, own: Any) -> dict[str, Any]:
+def _for_json(x: PyTree) -> PyTree:
+    return x if _has_json_form(x) else _flat(x)
+
+
+def _bounds(
+    lower: str | None, upper: str | None, start: PyTree, own: jaxcg.Bounds | None
+) -> dict[str, jaxcg.Bounds]:
     """The bounds of the options, as a setting. A side that they leave out is the problem's."""
     from jax.flatten_util import ravel_pytree
 
@@ -188,12 +196,6 @@ def _bounds(lower: str | None, upper: str | None, start: Any, own: Any) -> dict[
     return {"bounds": jaxcg.Bounds(**sides)}
 
 
-def _is_plain(x: Any) -> bool:
-    """Whether ``x`` is made only of arrays, lists and dicts, and so has a form in JSON."""
-    items = x.values() if isinstance(x, dict) else x if isinstance(x, list | tuple) else None
-    return _is_array(x) if items is None else all(map(_is_plain, items))
-
-
 def _parse_numbers(option: str, text: str) -> np.ndarray:
     if text.endswith(".npy"):
         try:
@@ -201,7 +203,7 @@ def _parse_numbers(option: str, text: str) -> np.ndarray:
         except (ValueError, EOFError):
             raise ValueError(f"{text} holds no array of numbers. Make it with np.save.") from None
     try:
-        return np.array([float(word) for word in text.strip("[]() ").replace(",", " ").split()])
+        return np.array(options.split_numbers(text))
     except ValueError:
         raise ValueError(
             f"Cannot read --{option} {text!r}. Give numbers, as in --{option}=-1.2,1."
@@ -210,12 +212,10 @@ def _parse_numbers(option: str, text: str) -> np.ndarray:
 
 def _load_problem(
     text: str, n: int | None, start: np.ndarray | None
-) -> tuple[Callable[..., Any], Any, dict[str, Any]]:
+) -> tuple[Objective, PyTree, dict[str, Any]]:
     """The objective, the start, and any stopping rules and bounds that come with them."""
     if is_file_reference(text):
-        fun, namespace = load_file(text)
-        if not callable(fun):
-            raise TypeError(f"{text} is not a function. Name one that takes x.")
+        fun, namespace = load_function(text, "x")
         own = namespace.get("x0") if start is None else start
         if own is None and n is None:
             raise ValueError(f"{text} needs a start: give --x0 or --n, or define x0 in the file.")
@@ -244,7 +244,7 @@ def _own_bounds(namespace: dict[str, Any]) -> jaxcg.Bounds | None:
     return bounds if isinstance(bounds, jaxcg.Bounds) else None
 
 
-def _repeated(pattern: Any, n: int, name: str = "The start") -> np.ndarray:
+def _repeated(pattern: ArrayLike, n: int, name: str = "The start") -> np.ndarray:
     pattern = np.ravel(pattern)
     if pattern.dtype == object or not 1 <= pattern.size <= n:
         raise ValueError(f"{name} must be 1 to {n} numbers, which are repeated to length {n}.")

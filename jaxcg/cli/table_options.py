@@ -1,15 +1,12 @@
 """The options that settle how a table is read."""
 
-import dataclasses
-import functools
 import re
-from collections.abc import Callable
-from typing import Any
 
 import click
 
 from jaxcg.applications.tables import Format
 from jaxcg.applications.tables.decoding import MAX_ROWS
+from jaxcg.cli.options import gathered
 
 
 def _parse_rows(context: click.Context, parameter: click.Parameter, texts: list[str]) -> set[int]:
@@ -35,7 +32,9 @@ def _parse_where(
     return where
 
 
-OPTIONS = (
+table_options = gathered(
+    "table_format",
+    Format,
     click.option(
         "--where",
         metavar="COLUMN=VALUE",
@@ -68,16 +67,3 @@ OPTIONS = (
         help="Rows to leave out, such as 2,15-17. The file's first line is row 1.",
     ),
 )
-
-
-def table_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the options, passed together as ``table_format``."""
-
-    @functools.wraps(command)
-    def gathered(**options: Any) -> None:
-        fields = {field.name: options.pop(field.name) for field in dataclasses.fields(Format)}
-        command(table_format=Format(**fields), **options)
-
-    for option in reversed(OPTIONS):
-        gathered = option(gathered)
-    return gathered

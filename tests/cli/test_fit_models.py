@@ -10,7 +10,8 @@ import scipy.optimize
 from click.testing import CliRunner
 
 import jaxcg
-from jaxcg.cli import curves, main
+from jaxcg.cli import main
+from jaxcg.cli.fit import curves
 
 X = np.linspace(0, 20, 80)
 SIGMA = 0.05 + 0.002 * X

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcg.cli import formula
+from jaxcg.cli.fit import formula
 
 
 def value(text, **values):

@@ -12,10 +12,10 @@ from jaxcg import plots
 from jaxcg.applications.regression.datasets import DATASETS
 from jaxcg.applications.regression.sums import MAX_DEGREE
 from jaxcg.applications.tables import Column, Format, Table
-from jaxcg.cli import curves, fit_model, fit_polynomial, fit_report, formula
+from jaxcg.cli.fit import curves, formula, nonlinear, polynomial, reporting
 from jaxcg.cli.loading import is_file_reference
-from jaxcg.cli.options import NOT_SOLVED, Numbers, SolverChoice, figure_option, solver_options
-from jaxcg.cli.output import echo_json, json_option
+from jaxcg.cli.options import Numbers, SolverChoice, figure_option, flag, solver_options
+from jaxcg.cli.output import exit_unless, json_option, show
 from jaxcg.cli.table_options import table_options
 
 CAVEAT = "A curve through an epidemic is a test of the optimiser, and no forecast."
@@ -35,7 +35,9 @@ def _parse_model(context: click.Context, parameter: click.Parameter, text: str) 
     return text
 
 
-def _parse_starts(context: click.Context, parameter: click.Parameter, texts: list[str]) -> Any:
+def _parse_starts(
+    context: click.Context, parameter: click.Parameter, texts: list[str]
+) -> dict[str, float] | list[float] | None:
     if any("=" in text for text in texts):
         return _parse_named(context, parameter, texts)
     return Numbers().convert(texts[-1], parameter, context) if texts else None
@@ -119,7 +121,6 @@ def command(
     solver: SolverChoice,
     figure: Path,
     table_format: Format,
-    as_json: bool,
     **options: Any,
 ) -> None:
     """Fit a formula or a named curve to a table, with no guess.
@@ -134,7 +135,7 @@ def command(
       jaxcg fit cases.xlsx --x date --y total --where place=Peru --model logistic
       jaxcg fit covid-indonesia --y deaths
     """
-    request = fit_model.Request(**options)
+    request = nonlinear.CurveOptions(**options)
     by_cg = request.model == "polynomial" and sigma is None
     _refuse_stray_options(request.model, sigma is not None)
     name = file.lower().replace("_", "-")
@@ -152,37 +153,35 @@ def command(
     holdout = int(bool(dataset)) if holdout is None else holdout
     if by_cg:
         chosen = solver.load()
-        fitted = fit_polynomial.fit(x, y, degree=request.degree, holdout=holdout, **chosen)
+        fitted = polynomial.fit(x, y, degree=request.degree, holdout=holdout, **chosen)
     else:
         fitted = _fit_curve(request, data, holdout)
-    report = fit_report.as_report(fitted, x, y, holdout)
-    text = [*fit_report.paragraphs(fitted, report, x, y)]
-    notes = report["notes"] = [*table.notes, *fit_report.holdout_notes(x, holdout), *fitted.notes]
+    report = reporting.as_report(fitted, x, y, holdout)
+    text = [*reporting.paragraphs(fitted, report, x, y)]
+    notes = report["notes"] = [*table.notes, *reporting.holdout_notes(x, holdout), *fitted.notes]
     if dataset:
         notes += [f"Data: {dataset.credit}.", CAVEAT]
     if dataset and by_cg:
         method = chosen["method"] if _given("method") else dataset.method
-        report["paper"] = fit_polynomial.paper_report(name, method, chosen["line_search"])
-        text.append(fit_polynomial.paper_text(report["paper"]))
+        report["paper"] = polynomial.paper_report(name, method, chosen["line_search"])
+        text.append(polynomial.paper_text(report["paper"]))
 
     from jaxcg.plots.dates import show_dates
 
     show_dates(fitted.figure.axes[-1], x)
     report["figure"] = plots.save(fitted.figure, figure)
-    if as_json:
-        echo_json(report)
-    else:
-        click.echo("\n\n".join([*text, "\n".join([*notes, f"Saved {figure}"])]))
-    if not report["success"]:
-        raise click.exceptions.Exit(NOT_SOLVED)
+    show(report, "\n\n".join([*text, "\n".join([*notes, f"Saved {figure}"])]))
+    exit_unless(report["success"])
 
 
-def _fit_curve(request: fit_model.Request, data: list[Column], holdout: int) -> fit_report.Fitted:
+def _fit_curve(
+    request: nonlinear.CurveOptions, data: list[Column], holdout: int
+) -> reporting.Fitted:
     x, y, *sigma = (column.values[: max(len(column.values) - holdout, 0)] for column in data)
-    points = fit_model.Points(x, y, sigma[0] if sigma else None)
-    curve, found = fit_model.fit(request, data[0], points)
+    points = nonlinear.Points(x, y, sigma[0] if sigma else None)
+    curve, found = nonlinear.fit(request, data[0], points)
 
-    from jaxcg.cli.fit_summary import summarise
+    from jaxcg.cli.fit.summary import summarise
 
     return summarise(request, curve, found, data, points)
 
@@ -195,7 +194,7 @@ def _refuse_stray_options(model: str, weighted: bool) -> None:
         stray.append("baseline")
     for option in filter(_given, stray):
         also = " with --sigma" if weighted and option in SolverChoice._fields else ""
-        raise click.UsageError(f"--{option.replace('_', '-')} is not for --model {model}{also}.")
+        raise click.UsageError(f"{flag(option)} is not for --model {model}{also}.")
     if _given("absolute_sigma") and not weighted:
         raise click.UsageError("--absolute-sigma needs --sigma, the column of standard deviations.")
 

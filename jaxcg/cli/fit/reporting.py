@@ -1,12 +1,17 @@
 """What ``jaxcg fit`` reports of any curve."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from tabulate import tabulate
 
 from jaxcg.applications.tables import Column
+from jaxcg.cli.output import table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PRINTED_HOLDOUT = 12  # rows; the JSON has them all
 
@@ -18,7 +23,7 @@ class Fitted(NamedTuple):
     report: dict[str, Any]
     text: str
     predict: Callable[[np.ndarray], np.ndarray]
-    figure: Any
+    figure: Figure
     notes: Sequence[str] = ()
 
 
@@ -87,8 +92,3 @@ def holdout_notes(x: Column, holdout: int) -> list[str]:
     )
     which = oldest if held.max() <= fitted.min() else f"not the {newest}"
     return [f"The rows held out, the last of the file, are {which}. To forecast, sort it by x."]
-
-
-def table(rows: list[list[str]], headers: list[str]) -> str:
-    """Cells of text, set to the right."""
-    return tabulate(rows, headers, disable_numparse=True, stralign="right")

@@ -1,11 +1,17 @@
 """``jaxcg fit`` without a model: a polynomial by conjugate gradients, and the papers' runs."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jaxcg
 from jaxcg.applications import regression
 from jaxcg.applications.tables import Column
-from jaxcg.cli.fit_report import Fitted, axis_names, table
+from jaxcg.cli.fit.reporting import Fitted, axis_names
+from jaxcg.cli.output import status_name, table
+
+if TYPE_CHECKING:
+    from jaxcg.linesearch import LineSearch
 
 
 def fit(x: Column, y: Column, **options: Any) -> Fitted:
@@ -38,16 +44,18 @@ def fit(x: Column, y: Column, **options: Any) -> Fitted:
     return Fitted(f"degree {options['degree']}", report, text, found.predict, figure)
 
 
-def paper_report(name: str, method: Any, line_search: Any) -> dict[str, Any]:
+def paper_report(
+    name: str, method: str | jaxcg.Method, line_search: LineSearch | None
+) -> dict[str, Any]:
     """The runs of the paper that this table is from."""
-    searches = {"own": None, "exact": jaxcg.Exact()}
+    searches: dict[str, LineSearch | None] = {"own": None, "exact": jaxcg.Exact()}
     if line_search is not None:
         searches = {repr(line_search): line_search}
     return {
         "method": getattr(method, "name", method),
         "rows": regression.DATASETS[name].rows,
         "runs": [
-            run._asdict() | {"status": run.status.name.lower(), "line_search": label}
+            run._asdict() | {"status": status_name(run.status), "line_search": label}
             for label, search in searches.items()
             for run in regression.paper_runs(name, method=method, line_search=search)
         ],

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg.cli import formula
-from jaxcg.cli.loading import load_file
+from jaxcg.cli.fit import formula
+from jaxcg.cli.loading import load_function
 
 # In these, x0 is the least x.
 FORMULAS = {
@@ -77,9 +77,7 @@ def typed(text: str, column: str) -> Curve:
 
 def from_file(reference: str) -> Curve:
     """A user's function, with any ``p0`` and ``bounds`` that its file defines."""
-    model, defined = load_file(reference)
-    if not callable(model):
-        raise TypeError(f"{reference} is not a function. Name one that takes x and the parameters.")
+    model, defined = load_function(reference, "x and the parameters")
     shown = f"{reference.rpartition(':')[2]}{inspect.signature(model)}"
     return Curve(model, shown, p0=defined.get("p0"), bounds=defined.get("bounds"))
 

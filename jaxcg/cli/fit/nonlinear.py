@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxcg
 from jaxcg.applications.tables import Column
-from jaxcg.cli import curves
-from jaxcg.cli.curves import Curve
+from jaxcg.cli.fit import curves
+from jaxcg.cli.fit.curves import Curve
 from jaxcg.cli.loading import is_file_reference
 
 # The baselines that a peak or a decay is tried on, in turn, unless --baseline says which.
@@ -21,7 +21,7 @@ CHANCE = 1e-4
 EXACT = 1e-7
 
 
-class Request(NamedTuple):
+class CurveOptions(NamedTuple):
     """The options of a fit by `jaxcg.curve_fit`."""
 
     model: str
@@ -44,11 +44,11 @@ class Points(NamedTuple):
         return values if self.sigma is None else values / self.sigma
 
     def is_exact(self, chisq: float) -> bool:
-        """Whether a fit with this chi-square leaves nothing to explain."""
+        """Whether a fit with this chi-square leaves nothing to exsimpler."""
         return bool(chisq <= EXACT**2 * np.sum(self.weigh(self.y) ** 2))
 
 
-def fit(request: Request, x: Column, points: Points) -> tuple[Curve, jaxcg.CurveFit]:
+def fit(request: CurveOptions, x: Column, points: Points) -> tuple[Curve, jaxcg.CurveFit]:
     """The curve asked for, on a baseline if the data call for one, and its fit."""
     if len(points.x) < 2:
         raise ValueError(
@@ -71,13 +71,13 @@ def fit(request: Request, x: Column, points: Points) -> tuple[Curve, jaxcg.Curve
     return curve, found
 
 
-def _implied_baseline(request: Request) -> str | None:
+def _implied_baseline(request: CurveOptions) -> str | None:
     """The baseline whose parameters are given a value."""
     given = {*request.fixed, *(request.p0 if isinstance(request.p0, dict) else ())}
     return "linear" if "slope" in given else "constant" if "baseline" in given else None
 
 
-def _curve(request: Request, baseline: str, x: Column, points: Points) -> Curve:
+def _curve(request: CurveOptions, baseline: str, x: Column, points: Points) -> Curve:
     if is_file_reference(request.model):
         return curves.from_file(request.model)
     if request.model not in curves.NAMES:
@@ -89,7 +89,7 @@ def _curve(request: Request, baseline: str, x: Column, points: Points) -> Curve:
     return curves.named(request.model, baseline, points.x)
 
 
-def _checked(request: Request, curve: Curve, points: Points) -> Request:
+def _checked(request: CurveOptions, curve: Curve, points: Points) -> CurveOptions:
     """`request`, with the starts of a formula by name. Its mistakes need not wait for JAX."""
     names, p0 = curve.names, request.p0
     if not names:
@@ -112,7 +112,7 @@ def _checked(request: Request, curve: Curve, points: Points) -> Request:
     return request._replace(p0=starts or None)
 
 
-def _solve(curve: Curve, request: Request, points: Points) -> jaxcg.CurveFit:
+def _solve(curve: Curve, request: CurveOptions, points: Points) -> jaxcg.CurveFit:
     found = jaxcg.curve_fit(
         curve.model,
         points.x,
@@ -130,11 +130,11 @@ def _solve(curve: Curve, request: Request, points: Points) -> jaxcg.CurveFit:
     return found
 
 
-def _is_better(richer: jaxcg.CurveFit, plain: jaxcg.CurveFit, points: Points) -> bool:
+def _is_better(richer: jaxcg.CurveFit, simpler: jaxcg.CurveFit, points: Points) -> bool:
     """The F-test of one more parameter."""
     from scipy import special
 
-    before, after, dof = float(plain.chisq), float(richer.chisq), int(richer.dof)
+    before, after, dof = float(simpler.chisq), float(richer.chisq), int(richer.dof)
     if not richer.success or np.any(richer.undetermined) or points.is_exact(before):
         return False
     # The chance of so large an F, as an incomplete beta function of the share that is left.

@@ -9,9 +9,10 @@ import numpy as np
 
 import jaxcg
 from jaxcg.applications.tables import Column
-from jaxcg.cli import curves
-from jaxcg.cli.fit_model import Points, Request
-from jaxcg.cli.fit_report import Fitted, axis_names
+from jaxcg.cli.fit import curves
+from jaxcg.cli.fit.nonlinear import CurveOptions, Points
+from jaxcg.cli.fit.reporting import Fitted, axis_names
+from jaxcg.cli.output import status_name
 from jaxcg.fitting.results import columns, with_error
 from jaxcg.plots.regression import LEVEL, draw_fit
 
@@ -23,7 +24,7 @@ PATTERN = 4
 
 
 def summarise(
-    request: Request,
+    request: CurveOptions,
     curve: curves.Curve,
     found: jaxcg.CurveFit,
     data: list[Column],
@@ -35,7 +36,7 @@ def summarise(
     def predict(at: np.ndarray) -> np.ndarray:
         return np.broadcast_to(curve.model(at, *np.asarray(found.x)), at.shape)
 
-    def band(at: np.ndarray) -> Any:
+    def band(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         edges = found.band(at, LEVEL)
         return edges.lower, edges.upper
 
@@ -51,7 +52,7 @@ def summarise(
         "coefficients": found.x,
         "covariance": found.pcov,
         "correlation": np.asarray(found.correlation),
-        "status": jaxcg.Status(int(found.status)).name.lower(),
+        "status": status_name(found.status),
         **{key: getattr(found, key) for key in ("stderr", "dof", "success", "nit", "nfev")},
         "chisq": float(found.chisq),
         "reduced_chisq": float(found.reduced_chisq),
@@ -82,7 +83,7 @@ def summarise(
     return Fitted(name, report, "\n".join(_lines(report, x)), predict, figure, notes)
 
 
-def _parameters(found: jaxcg.CurveFit, request: Request, x: Column) -> list[dict[str, Any]]:
+def _parameters(found: jaxcg.CurveFit, request: CurveOptions, x: Column) -> list[dict[str, Any]]:
     active = np.zeros(len(found.names), int) if found.active is None else found.active
     fields = (np.asarray(a).tolist() for a in (found.x, found.stderr, found.undetermined, active))
     dated = curves.POSITIONS if x.origin and request.model in curves.FORMULAS else ()
