@@ -1,7 +1,6 @@
 """The tasks of ``jaxcg demo``: a fit, one minimum, all the minima, and the robot."""
 
 import functools
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -9,10 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcg import Method, curve_fit, minimize, multistart, problems
 from jaxcg.applications.robot import track
 from jaxcg.backend.xla import cores
+from jaxcg.bench.measure import timed
 
 TRUTH = {"amplitude": 3.0, "tau": 40.0, "frequency": 0.07, "offset": 1.2}
 # At even times, higher frequencies would fit exactly as well.
@@ -41,7 +42,7 @@ class Demo(NamedTuple):
     arm: Timed
 
 
-def ringing(t: Any, amplitude: Any, tau: Any, frequency: Any, offset: Any) -> Any:
+def ringing(t: Array, amplitude: Array, tau: Array, frequency: Array, offset: Array) -> Array:
     """A damped oscillation, whose fit has a false minimum at every wrong frequency."""
     return amplitude * jnp.exp(-t / tau) * jnp.cos(2 * jnp.pi * frequency * t) + offset
 
@@ -66,15 +67,9 @@ def run(method: Method) -> Demo:
     ]
     # Compilation is nearly all of the wait, and XLA gives each program little more than one core.
     threads = ThreadPoolExecutor(cores())
-    first = [seconds for _, seconds in threads.map(_timed, tasks)]
+    first = [seconds for _, seconds in threads.map(timed, tasks)]
     threads.shutdown()  # not by `with`, which would wait for them after Ctrl-C
     return Demo._make(
-        Timed(result, max(cold - warm, 0), warm)
-        for cold, (result, warm) in zip(first, map(_timed, tasks), strict=True)
+        Timed(jax.device_get(result), max(cold - warm, 0), warm)
+        for cold, (result, warm) in zip(first, map(timed, tasks), strict=True)
     )
-
-
-def _timed(task: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    result = jax.device_get(task())
-    return result, time.perf_counter() - began

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxcg import Direction, Method, Products, Wolfe
-from jaxcg.bench import digests
+from jaxcg.bench import changes
 from jaxcg.bench.results import OWN_SEARCH
 from jaxcg.directions.catalog import CATALOG, CLASSICAL
 from jaxcg.directions.checking import call_rule
@@ -19,6 +19,9 @@ from jaxcg.directions.method import as_method
 from jaxcg.directions.products import Rule
 from jaxcg.linesearch import LineSearch
 from jaxcg.problems import Suite
+
+MethodLike = str | Rule | Method
+Methods = MethodLike | Iterable[MethodLike] | Mapping[str, MethodLike]
 
 
 class Entrant(NamedTuple):
@@ -33,12 +36,12 @@ class Entrant(NamedTuple):
         description = {"method": repr(self.method), "line_search": search}
         if callable(self.method.rule):
             description["trace"] = _trace(self.method.rule, dict(self.method.constants))
-            description["code"] = digests.of_source(self.method.rule)
+            description["code"] = changes.source_digest(self.method.rule)
         return description
 
 
 def enter(
-    methods: Any, suite: Suite, line_search: LineSearch | None, refine: bool = True
+    methods: Methods | None, suite: Suite, line_search: LineSearch | None, refine: bool = True
 ) -> dict[str, Entrant]:
     """The entrants by label. ``methods`` is one method, several, or a mapping from labels."""
     if methods is None:
@@ -55,7 +58,7 @@ def enter(
     return entrants
 
 
-def labelled(pairs: Iterable[tuple[str | None, Any]]) -> dict[str, Method]:
+def labelled(pairs: Iterable[tuple[str | None, MethodLike]]) -> dict[str, Method]:
     """Methods by label, from (label, method) pairs in which the label may be None."""
     methods: dict[str, Method] = {}
     for label, given in pairs:
@@ -110,4 +113,5 @@ def _trace(rule: Rule, constants: dict[str, Any]) -> str:
             raise TypeError(f"{place}{error}") from None
 
     with jax.enable_x64(True):
-        return digests.of_trace(checked, Products._make(np.ones(len(Products._fields))))
+        ones = Products._make(np.ones(len(Products._fields)))
+        return changes.trace_digest(jax.make_jaxpr(checked)(ones))

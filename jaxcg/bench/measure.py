@@ -4,7 +4,7 @@ import os
 import platform
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 
@@ -15,15 +15,17 @@ import jaxcg
 SHORT_SOLVE = 0.01
 MOST_TIMINGS = 5
 
+T = TypeVar("T")
 
-def timed(solve: Callable[[], Any]) -> tuple[Any, float]:
+
+def timed(solve: Callable[[], T]) -> tuple[T, float]:
     """The result of ``solve()``, and the seconds until it was ready."""
     started = time.perf_counter()
     result = jax.block_until_ready(solve())
     return result, time.perf_counter() - started
 
 
-def timed_warm(solve: Callable[[], Any]) -> tuple[Any, float]:
+def timed_warm(solve: Callable[[], T]) -> tuple[T, float]:
     """As :func:`timed` for compiled code, with a short solve timed several times."""
     times: list[float] = []
     while len(times) < MOST_TIMINGS and sum(times) < SHORT_SOLVE:

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from jaxcg.bench import tables
-from jaxcg.bench.results import OWN_SEARCH, Record, Results
+from jaxcg.bench.results import OWN_SEARCH, Record, Results, differing_rules
 from jaxcg.bench.store import load
 from jaxcg.problems import Published
-from jaxcg.problems import tables as problem_tables
 from jaxcg.problems.suites import RULES, Suite
+from jaxcg.problems.tables import published as published_results
 
-Outcome = Record | Published
+Solve = Record | Published
 
 # What a solve cost, or None if that is not known. Time is in microseconds, so that for every
 # metric 1 is about the least that can be told from nothing.
 METRICS: dict[str, Callable[[Any], float | None]] = {
     "iterations": lambda run: run.nit,
     "evaluations": lambda run: run.nfev,
-    "time": lambda run: None if isinstance(run, Published) else run.time * 1e6,
+    "time": lambda run: run.time * 1e6,
     "cost": lambda run: None if run.njev is None else run.nfev + 2 * run.njev,
 }
 DEFAULT_METRICS = ("iterations", "evaluations", "time")
@@ -82,7 +82,7 @@ class Profile:
         }
         for metric, costs in self.costs.items():
             for label, ratios in self.ratios(metric).items():
-                mean = mean_ratio(costs[label], costs[baseline]) if baseline in costs else None
+                mean = _mean_ratio(costs[label], costs[baseline]) if baseline in costs else None
                 lines[label][metric] = {"ratio": mean, "best": int(np.sum(ratios == 1))}
         return list(lines.values())
 
@@ -141,16 +141,16 @@ def profile(
         f"run {place}" if isinstance(each, Results) else Path(each).stem
         for place, each in enumerate(results, start=1)
     ]
-    outcomes, searches = _merge(runs, names)
+    solves, searches = _merge(runs, names)
     notes: list[str] = []
     if published:
-        outcomes |= _published(runs, notes)
-    rows = sorted(set.intersection(*map(set, outcomes.values())))
+        solves |= _published(runs, notes)
+    rows = sorted(set.intersection(*map(set, solves.values())))
     if not rows:
         raise ValueError("No problem has a result for every method. Finish the run first.")
     if lacking := len({row for run in runs for row in run.rows}) - len(rows):
         notes.append(f"Left out, as some method has no result there: {lacking} of the problems.")
-    table = {label: [by_row[row] for row in rows] for label, by_row in outcomes.items()}
+    table = {label: [by_row[row] for row in rows] for label, by_row in solves.items()}
     solved = {label: np.array([run.solved for run in line]) for label, line in table.items()}
     costs = {metric: _costs(table, metric) for metric in metrics}
     fallbacks = {label: _fallback_share(table[label]) for label in searches}
@@ -179,7 +179,7 @@ def _cautions(searches: dict[str, str], fallbacks: dict[str, float]) -> Iterator
             )
 
 
-def mean_ratio(cost: np.ndarray, reference: np.ndarray) -> float | None:
+def _mean_ratio(cost: np.ndarray, reference: np.ndarray) -> float | None:
     """The geometric mean of ``cost / reference`` where both are finite."""
     both = np.isfinite(cost) & np.isfinite(reference)
     if not both.any():
@@ -202,30 +202,29 @@ def _cell(entry: dict[str, Any] | None) -> str:
 
 def _merge(
     runs: list[Results], names: list[str]
-) -> tuple[dict[str, Mapping[int, Outcome]], dict[str, str]]:
+) -> tuple[dict[str, Mapping[int, Solve]], dict[str, str]]:
     """Each method's records by row, and its search. A label in two runs gets its run's name."""
     labels = [label for run in runs for label in run.methods]
     if len(set(names)) < len(names):
         names = [f"run {place}" for place in range(1, len(runs) + 1)]
-    outcomes: dict[str, Mapping[int, Outcome]] = {}
+    solves: dict[str, Mapping[int, Solve]] = {}
     searches = {}
     for run, name in zip(runs, names, strict=True):
-        first, this = ({"suite": each.suite, **each.options} for each in (runs[0], run))
-        if differing := [key for key in first if first[key] != this.get(key)]:
+        if differing := differing_rules(runs[0], run):
             raise ValueError(
                 f"{names[0]} and {name} cannot be compared: they differ in {', '.join(differing)}. "
                 "Profile them apart."
             )
         for label in run.methods:
             shown = f"{label} ({name})" if labels.count(label) > 1 else label
-            outcomes[shown] = {r.number: r for r in run.records if r.method == label}
+            solves[shown] = {r.number: r for r in run.records if r.method == label}
             searches[shown] = run.methods[label]["line_search"]
-    return outcomes, searches
+    return solves, searches
 
 
-def _published(runs: list[Results], notes: list[str]) -> dict[str, Mapping[int, Outcome]]:
+def _published(runs: list[Results], notes: list[str]) -> dict[str, Mapping[int, Solve]]:
     suite, options = runs[0].suite, runs[0].options
-    entries = problem_tables.published(suite)
+    entries = published_results(suite)
     if not entries:
         raise ValueError(f"The {suite} suite has no published table. Profile without it.")
     rules = {"gtol": Suite.gtol, "norm": Suite.norm, "maxfev": None, "perturb": 0, **RULES[suite]}
@@ -237,15 +236,17 @@ def _published(runs: list[Results], notes: list[str]) -> dict[str, Mapping[int, 
     return {name + PUBLISHED: {e.number: e for e in entries if e.method == name} for name in chosen}
 
 
-def _same(stored: Any, rule: Any) -> bool:
+def _same(stored: object, rule: object) -> bool:
     return (math.inf if stored == "inf" else stored) == rule
 
 
-def _costs(table: dict[str, list[Outcome]], metric: str) -> dict[str, np.ndarray]:
+def _costs(table: dict[str, list[Solve]], metric: str) -> dict[str, np.ndarray]:
     # A method with a gap is left out whole: dropping only those problems would bias the rest.
     costs = {}
     for label, line in table.items():
+        if metric == "time" and isinstance(line[0], Published):
+            continue
         values = [METRICS[metric](run) if run.solved else math.inf for run in line]
-        if None not in values and not (metric == "time" and isinstance(line[0], Published)):
+        if None not in values:
             costs[label] = np.array(values, dtype=float)
     return costs

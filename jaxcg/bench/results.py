@@ -112,7 +112,13 @@ def in_order(results: Results) -> Results:
     return dataclasses.replace(results, records=records)
 
 
-def _cell(value: Any) -> Any:
+def differing_rules(one: Results, other: Results) -> dict[str, tuple[object, object]]:
+    """The suite and the options of `one` that the `other` does not share, with both values."""
+    own, theirs = ({"suite": each.suite, **each.options} for each in (one, other))
+    return {key: (own[key], theirs.get(key)) for key in own if own[key] != theirs.get(key)}
+
+
+def _cell(value: object) -> object:
     if isinstance(value, str) and value.lstrip().startswith(FORMULA_MARKS):
         return "'" + value
     return value

@@ -16,8 +16,8 @@ from tqdm.auto import tqdm
 
 from jaxcg import Result, Status, minimize, problems
 from jaxcg.backend.xla import cores
-from jaxcg.bench import digests, measure, store
-from jaxcg.bench.entrants import Entrant, enter
+from jaxcg.bench import changes, measure, store
+from jaxcg.bench.entrants import Entrant, Methods, enter
 from jaxcg.bench.results import Record, Results, in_order
 from jaxcg.linesearch import LineSearch
 from jaxcg.problems import Problem, Suite
@@ -29,7 +29,7 @@ LONGEST_ERROR = 500  # characters; JAX's messages can fill pages
 
 def run(
     suite: str | Suite,
-    methods: Any = None,
+    methods: Methods | None = None,
     *,
     rows: Iterable[int] | None = None,
     path: str | os.PathLike[str] | None = None,
@@ -98,7 +98,7 @@ def run(
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         if suite.name not in RULES:
-            wanted.digests.update(digests.of_problems(chosen))
+            wanted.digests.update(changes.problem_digests(chosen))
         if perturb:
             chosen = [problem.perturbed(perturb, seed=seed) for problem in chosen]
         asked = set(itertools.product(wanted.rows, entrants))
@@ -128,16 +128,16 @@ def _choose(suite: Suite, rows: Iterable[int] | None) -> list[Problem]:
 
 
 def _checked_options(
-    gtol: Any, norm: Any, maxiter: Any, maxfev: Any, perturb: Any, seed: Any
+    gtol: object, norm: object, maxiter: object, maxfev: object, perturb: object, seed: object
 ) -> dict[str, Any]:
     """The options as they are stored. A bad one must stop the run, not fail each of its rows."""
 
-    def number(name: str, value: Any) -> float:
+    def number(name: str, value: object) -> float:
         if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
             raise ValueError(f"{name} must be a finite number, 0 or more, not {value!r}.")
         return float(value)
 
-    def count(name: str, value: Any, least: int) -> int:
+    def count(name: str, value: object, least: int) -> int:
         if not isinstance(value, numbers.Integral) or value < least:
             raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
         return int(value)

@@ -94,11 +94,12 @@ def command(
     from jaxcg.bench import measure
     from jaxcg.bench.entrants import own_label
 
+    result: jaxcg.Result
     if sweep.is_global:
         search = functools.partial(sweep.search, fun, start, rules["bounds"], given)
-        (result, seconds), compile_time = measure.timed(search), None
-        text, extras = str(result), starts.search_summary(result)
-        sweep.save_search(result)
+        (found, seconds), compile_time = measure.timed(search), None
+        result, text, extras = found, str(found), starts.search_summary(found)
+        sweep.save_search(found)
     elif sweep.starts:
         for output in filter(None, (save, sweep.figure)):
             options.require_apart(output, filter(None, [sweep.checkpoint]))

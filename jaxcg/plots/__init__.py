@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.legend import Legend
 
@@ -21,6 +22,8 @@ __all__ = ["save"]
 
 FORMATS = (".png", ".svg", ".pdf")
 DOTS_PER_INCH = 130  # sharp on a laptop screen, and a PNG stays near 100 kB
+MAX_POINTS = 5000  # of data; more would only overlap, and would swell an SVG
+CURVE_POINTS = 400
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. The three cycles have
 # lengths with no common factor, so no two of the first 280 lines look alike.
@@ -55,12 +58,14 @@ def line_style(index: int) -> dict[str, Any]:
     }
 
 
-def plain(text: object) -> str:
+def verbatim(text: object) -> str:
     """Text for a title or label that is drawn as it is, and never read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def legend(owner: Any, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> Legend:
+def legend(
+    owner: Figure | Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any
+) -> Legend:
     """A legend on a figure or axes, whose labels are drawn as they are."""
     # matplotlib drops a label that starts with an underscore, so the text goes in afterwards.
     box = owner.legend(handles, ["label"] * len(handles), **{"frameon": False, **options})

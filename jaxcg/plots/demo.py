@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxcg import CurveFit, Result, distinct_minima
 from jaxcg.applications import demo
-from jaxcg.plots import COLOURS, new_figure, plain
-from jaxcg.plots.regression import CURVE_POINTS
+from jaxcg.plots import COLOURS, CURVE_POINTS, new_figure, verbatim
 from jaxcg.plots.robot import draw_poses
 from jaxcg.plots.sweep import BRIGHT
 
@@ -24,7 +23,7 @@ def plot_demo(done: demo.Demo, method: str) -> Figure:
     _draw_basins(basins, done.sweep.result)
     draw_poses(poses, done.arm.result)
     targets = len(done.arm.result.angles)
-    poses.set_title(plain(f"A robot arm tracking\n{targets} targets by {method}"))
+    poses.set_title(verbatim(f"A robot arm tracking\n{targets} targets by {method}"))
     return figure
 
 

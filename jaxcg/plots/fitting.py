@@ -6,26 +6,25 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from jaxcg import CurveFit
 from jaxcg.fitting.data import as_floats
 from jaxcg.fitting.results import with_error
-from jaxcg.plots import COLOURS, legend, new_figure, plain
+from jaxcg.plots import COLOURS, CURVE_POINTS, MAX_POINTS, legend, new_figure, verbatim
 
 __all__ = ["plot_curve_fit"]
 
-MAX_POINTS = 5000  # more would only overlap, and would swell an SVG
 CROWDED = 300  # points, beyond which markers are small and have no error bars
-CURVE_POINTS = 400
 MAX_LISTED = 8  # parameters in the legend
 
 
 def plot_curve_fit(
     fit: CurveFit,
     model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    sigma: Any = None,
+    xdata: ArrayLike,
+    ydata: ArrayLike,
+    sigma: ArrayLike | None = None,
     *,
     level: float = 0.95,
     x_label: str = "x",
@@ -62,12 +61,14 @@ def plot_curve_fit(
         handles += top.plot([], [], linestyle="none")
         labels.append(line)
     legend(figure, handles, labels, loc="outside right upper")
-    top.set_ylabel(plain(y_label))
-    bottom.set(xlabel=plain(x_label), ylabel="residual")
+    top.set_ylabel(verbatim(y_label))
+    bottom.set(xlabel=verbatim(x_label), ylabel="residual")
     return figure
 
 
-def _checked(fit: CurveFit, xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any]:
+def _checked(
+    fit: CurveFit, xdata: ArrayLike, ydata: ArrayLike, sigma: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """x, y and the standard deviations of y, if there are any."""
     if np.ndim(fit.status):
         raise ValueError(
@@ -86,8 +87,8 @@ def _checked(fit: CurveFit, xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, An
 
 
 def _band(
-    fit: CurveFit, model: Any, grid: Any, x: Any, level: float
-) -> tuple[Any, Sequence[np.ndarray]]:
+    fit: CurveFit, model: Callable[..., Any], grid: np.ndarray, x: np.ndarray, level: float
+) -> tuple[np.ndarray, Sequence[np.ndarray]]:
     """Points of the curve, and the band there."""
     with contextlib.suppress(TypeError, ValueError):  # it may take only as many as it was fitted to
         band = fit.band(grid, level, model)

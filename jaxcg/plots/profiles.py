@@ -34,7 +34,9 @@ def plot_profiles(profile: Profile) -> Figure:
             _draw(panel, profile.ratios(metric), styles)
             panel.set_title(metric.capitalize())
             panel.set_visible(bool(panel.lines))  # a paper's table gives no times
-        panels[0].set_ylabel(plots.plain(f"share of {len(profile.rows)} {profile.suite} problems"))
+        panels[0].set_ylabel(
+            plots.verbatim(f"share of {len(profile.rows)} {profile.suite} problems")
+        )
         handles = [Line2D([], [], **styles[label]) for label in group]
         names = [_name(label, profile.fallbacks.get(label, 0)) for label in group]
         shown = next((panel for panel in panels if panel.lines), panels[0])

@@ -1,28 +1,33 @@
 """The figure of a curve fitted to a table."""
 
-from __future__ import annotations
-
+import datetime
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from matplotlib import font_manager
+from matplotlib import dates, font_manager
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
 
-from jaxcg.applications import regression
-from jaxcg.plots import COLOURS, new_figure, plain
+from jaxcg.applications.regression import Fit
+from jaxcg.applications.tables import Column
+from jaxcg.plots import COLOURS, CURVE_POINTS, MAX_POINTS, new_figure, verbatim
 
 __all__ = ["plot_fit"]
 
-MAX_POINTS = 5000  # more would only overlap, and would swell an SVG
 CROWDED = 200  # points, from which markers are small and error bars faint
-CURVE_POINTS = 400
 LEVEL = 0.95  # of the confidence band
 LABEL_LENGTH = 70  # what fits along an axis
+MOST_TICKS = 7  # what fits under a figure of a fit
+# For ticks that are years, months, days, hours, minutes or seconds apart: the label of each, and
+# what they share.
+DATE_FORMATS = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+DATE_OFFSETS = ["", "", "%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"]
 
 
-def plot_fit(fit: regression.Fit, *, x_label: str = "x", y_label: str = "y") -> Figure:
+def plot_fit(fit: Fit, *, x_label: str = "x", y_label: str = "y") -> Figure:
     """Draw the data and the polynomial, and the residuals below."""
     degree = len(fit.coefficients) - 1
     title = f"Least-squares polynomial of degree {degree}, R² = {fit.r_squared:.4f}"
@@ -69,7 +74,7 @@ def draw_fit(
         top.fill_between(grid, *edges, label=f"{LEVEL:.0%} confidence band", **shade)
         bottom.fill_between(grid, *(edge - curve for edge in edges), **shade)
     top.legend(frameon=False)
-    top.set_title(plain(title + ("" if success else " (not converged)")), wrap=True)
+    top.set_title(verbatim(title + ("" if success else " (not converged)")), wrap=True)
     _write(top.yaxis.label, names[1], "y")
     bottom.axhline(0, color="black", linewidth=0.8)
     bottom.set_ylabel("residual")
@@ -93,3 +98,25 @@ def _regular(font: font_manager.FontEntry) -> bool:
     # Last Resort claims every letter, and draws a box for each.
     upright = font.style == "normal" and font.weight in (400, "normal")
     return upright and not font.name.startswith("Last Resort")
+
+
+def show_dates(axes: Axes, x: Column) -> None:
+    """If `x` holds dates, label the horizontal axis with round ones."""
+    if not (x.unit and x.origin):
+        return
+    low, high = axes.get_xlim()
+    if x.unit == "months":
+        whole = MaxNLocator(MOST_TICKS, integer=True, steps=[1, 1.2, 2.4, 3, 6, 10])
+        ticks = whole.tick_values(low, high)
+        ticks = [tick for tick in ticks if low <= tick <= high and tick == round(tick)]
+        axes.set_xticks(ticks, [*map(x.text, ticks)])
+        return
+    origin = dates.date2num(datetime.datetime.fromisoformat(x.origin))
+    locator = dates.AutoDateLocator(minticks=3, maxticks=MOST_TICKS + 2)
+    ticks = locator.tick_values(*dates.num2date([origin + low, origin + high]))
+    ticks = [tick for tick in ticks if low <= tick - origin <= high]
+    at_zero = [*DATE_FORMATS[:3], DATE_FORMATS[2], *DATE_FORMATS[4:]]  # midnight shows its day
+    formatter = dates.ConciseDateFormatter(locator, None, DATE_FORMATS, DATE_OFFSETS, at_zero)
+    axes.set_xticks([tick - origin for tick in ticks], formatter.format_ticks(ticks))
+    shared = formatter.get_offset()
+    axes.annotate(shared, (1, 0), (0, -22), "axes fraction", "offset points", ha="right", va="top")

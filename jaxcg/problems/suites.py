@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, overload
 
-from jaxcg.problems import cutest, sif, tables
+from jaxcg.problems import cutest, tables
 from jaxcg.problems.problem import Problem, Start, make
 from jaxcg.problems.tables import Published
 
@@ -62,9 +62,6 @@ class Suite(Sequence[Problem]):
     def __getitem__(self, index: slice) -> Sequence[Problem]: ...
     def __getitem__(self, index: int | slice) -> Problem | Sequence[Problem]:
         return self.problems[index]
-
-    def __iter__(self) -> Iterator[Problem]:
-        return iter(self.problems)
 
     def __len__(self) -> int:
         return len(self.problems)
@@ -123,7 +120,7 @@ def _load(name: str) -> Suite:
     if name in cutest.SOURCES:
         problems = cutest.load(name)
     elif name == "constrained":
-        problems = sif.constrained()
+        problems = cutest.constrained()
     else:
         problems = tuple(
             make(int(row["number"]), row["function"], int(row["n"]), _start(row["start"]))

@@ -13,7 +13,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxcg
-from jaxcg.problems import Problem, sif
+from jaxcg.problems import Problem
+from jaxcg.problems.cutest import constrained
 from scripts.benchmarks import report, timing
 
 FEASIBLE = 1e-6
@@ -66,7 +67,7 @@ def theirs(problem: Problem) -> Any:
 def cutest(every: int, decades: float) -> list[dict[str, Any]]:
     """Each answer is judged in the problem's own units."""
     runs: dict[str, list[dict[str, Any]]] = {"jaxcg": [], "SLSQP": []}
-    for problem in sif.constrained(every):
+    for problem in constrained(every):
         posed = rescaled(problem, decades) if decades else problem
         for name, solve in zip(runs, (ours(posed), theirs(posed)), strict=True):
             (first, _), (warm, result) = timing.once(solve), timing.once(solve)

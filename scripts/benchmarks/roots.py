@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxcg
-from jaxcg.problems import sif, tables
+from jaxcg.problems import cutest, tables
 from scripts.benchmarks import bare, environment, report, timing
 
 # A solved system's largest residual is at most this times the first, taken between 1 and 100.
@@ -95,7 +95,7 @@ def time_batch(name: str, count: int) -> list[dict[str, Any]]:
 
 def solve_system(name: str) -> dict[str, dict[str, Any]]:
     """For each solver, whether it solved the system, whether it said so, and its evaluations."""
-    fun, x0 = sif.square_system(name)
+    fun, x0 = cutest.square_system(name)
     values, jacobian = jax.jit(fun), jax.jit(jax.jacfwd(fun))
     results = {"jaxcg": jaxcg.root(fun, x0)}
     for method, budget in (("hybr", "maxfev"), ("lm", "maxiter")):

@@ -12,7 +12,7 @@ def test_names_are_drawn_as_they_are():
     figure, axes = plots.new_figure()
     lines = [axes.plot([0, 1], **plots.line_style(i))[0] for i in range(len(NAMES))]
     plots.legend(axes, lines, NAMES)
-    axes.set_title(plots.plain(" ".join(NAMES)))
+    axes.set_title(plots.verbatim(" ".join(NAMES)))
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         drawing = plots.save(figure, "new/folder/names.svg").read_text()
     for name in [*NAMES, " ".join(NAMES)]:

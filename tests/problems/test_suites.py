@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxcg import bench, problems
-from jaxcg.problems import cutest, sif, suites, tables
+from jaxcg.problems import cutest, suites, tables
 
 
 def solved(published):
@@ -136,7 +136,7 @@ def test_the_constrained_suite_has_its_peers_and_the_senses_of_its_rows():
     if not importlib.util.find_spec("sif2jax"):
         pytest.skip("needs sif2jax")
     rows = {row["problem"]: row for row in tables.read("published_constrained")}
-    problem = sif._problem(1, rows["HS83"])  # three ranges, with its published solution
+    problem = cutest._constrained(1, rows["HS83"])  # three ranges, with its published solution
     x = np.array([78, 33, 29.995256025682, 45, 36.775812905788])
     assert problem.is_solved(problem.fun(x), problem.violation(x), 1e-6)
     assert problem.violation(problem.x0) > 1

@@ -1,15 +1,17 @@
 """From readings back to the Biot number."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcg import Bounds, Result, minimize
+from jaxcg import Bounds, Method, Result, minimize
 from jaxcg.applications.heat import slab
 from jaxcg.applications.heat.sensors import BIOT_SHAPE, NOISE, READINGS_SHAPE
+from jaxcg.directions.products import Rule
+from jaxcg.linesearch import LineSearch
 
 DISCREPANCY = 1.05  # stop at this multiple of the noise; the margin covers the grid's own error
 SCORED = slice(1, 21)  # 0.005 <= tau <= 0.1; later values hardly affect any reading
@@ -46,8 +48,8 @@ def estimate(
     *,
     noise: float = NOISE,
     nonnegative: bool = False,
-    method: Any = "ttumw",
-    line_search: Any = None,
+    method: str | Rule | Method = "ttumw",
+    line_search: LineSearch | None = None,
     maxiter: int = 200,
 ) -> Estimate:
     """Estimate the 1,170 values of the Biot number from the sensors' readings.

@@ -1,14 +1,16 @@
 """The papers' runs on their COVID-19 tables."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import Status, minimize
+from jaxcg import Method, Status, minimize
 from jaxcg.applications.regression.datasets import DATASETS
 from jaxcg.applications.regression.polynomial import fit
+from jaxcg.directions.products import Rule
+from jaxcg.linesearch import LineSearch
 
 PAPER_GTOL = 1e-6
 PAPER_MAXITER = 1000  # over fifty times the printed counts
@@ -39,7 +41,9 @@ def _sum_of_squares(coefficients: jax.Array, x: jax.Array, y: jax.Array) -> jax.
     return jnp.sum((constant + linear * x + quadratic * x**2 - y) ** 2)
 
 
-def paper_runs(name: str, *, method: Any = None, line_search: Any = None) -> list[PaperRun]:
+def paper_runs(
+    name: str, *, method: str | Rule | Method | None = None, line_search: LineSearch | None = None
+) -> list[PaperRun]:
     """Fit a parabola to the cases as the paper does: unscaled, from its printed starts.
 
     The condition numbers are 3e4 and 1e6, and the papers' gradient norm of 1e-6 is at the level of

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcg import minimize
+from jaxcg import Method, minimize
 from jaxcg.applications.regression.sums import (
     MAX_DEGREE,
     Sums,
@@ -19,6 +19,8 @@ from jaxcg.applications.regression.sums import (
     chebyshev_basis,
     orthonormal_basis,
 )
+from jaxcg.directions.products import Rule
+from jaxcg.linesearch import LineSearch
 
 MAX_CONDITION = 100.0  # steepest descent copes with this, even in float32
 ROUND_GTOL = {"float64": 1e-6, "float32": 1e-4}  # each round starts from a gradient of length 1
@@ -74,8 +76,8 @@ def fit(
     *,
     degree: int = 2,
     holdout: int = 0,
-    method: Any = "auto",
-    line_search: Any = None,
+    method: str | Rule | Method = "auto",
+    line_search: LineSearch | None = None,
     maxiter: int = 10_000,
 ) -> Fit:
     """Fit a polynomial by least squares.

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING
 from jaxcg.applications import lazy
 
 if TYPE_CHECKING:
-    from jaxcg.applications.robot.arm import joint_positions
-    from jaxcg.applications.robot.curves import lissajous
+    from jaxcg.applications.robot.arm import joint_positions, lissajous
     from jaxcg.applications.robot.paths import read_path
     from jaxcg.applications.robot.tracking import Tracking, track
 else:
-    __getattr__, __dir__ = lazy.names(__name__, "paths", "arm", "curves", "tracking")
+    __getattr__, __dir__ = lazy.names(__name__, "paths", "arm", "tracking")
 
 __all__ = ["Tracking", "joint_positions", "lissajous", "read_path", "track"]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcg.applications.tables import Format, Table
+from jaxcg.applications.tables.dates import SECONDS_A_DAY
 
 # The paper's task. The centre is where its start pose puts the tip.
 TIME_STEP = 0.05
@@ -17,10 +18,9 @@ FREQUENCY = (0.1, 0.2)
 PHASE = (0.0, math.pi / 3)
 
 TIME_NAMES = ("t", "time", "times", "seconds", "t (s)", "time (s)", "time_s", "timestamp")
-SECONDS_A_DAY = 86_400
 
 
-class Path(NamedTuple):
+class Targets(NamedTuple):
     """Targets, their times if the file gives any, and notes on how it was read."""
 
     targets: np.ndarray
@@ -35,7 +35,7 @@ def read_path(
     y: str | None = None,
     time: str | None = None,
     format: Format | None = None,
-) -> Path:
+) -> Targets:
     """Read targets from a CSV file or the like.
 
     Args:
@@ -68,4 +68,4 @@ def read_path(
         times = (clock.values * SECONDS_A_DAY).round(6) if dated else clock.values
     else:
         table.notes.append(f"There is no column of times, so targets are {TIME_STEP} apart.")
-    return Path(np.column_stack([columns[0].values, columns[1].values]), times, table.notes)
+    return Targets(np.column_stack([columns[0].values, columns[1].values]), times, table.notes)

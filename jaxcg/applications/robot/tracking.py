@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxcg import minimize
-from jaxcg.applications.robot import arm, curves
+from jaxcg import Method, minimize
+from jaxcg.applications.robot import arm
+from jaxcg.directions.products import Rule
 from jaxcg.inputs import call
 from jaxcg.inputs.bounds import check_bounds
 from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
+from jaxcg.linesearch import LineSearch
 
 TOLERANCE = 1e-5  # what the paper's gradient norm of 1e-6 amounts to on its path
 ROUNDING = 20  # the tolerance is at least this many roundings of the arm's length
@@ -55,15 +58,15 @@ class Tracking(NamedTuple):
 
 
 def track(
-    targets: Any = None,
+    targets: ArrayLike | None = None,
     *,
-    lengths: Any = (1.0, 1.0),
-    start: Any = None,
+    lengths: ArrayLike = (1.0, 1.0),
+    start: ArrayLike | None = None,
     bounds: Any = None,
-    times: Any = None,
-    tolerance: Any = None,
-    method: Any = "ttrmil+",
-    line_search: Any = None,
+    times: ArrayLike | None = None,
+    tolerance: ArrayLike | None = None,
+    method: str | Rule | Method = "ttrmil+",
+    line_search: LineSearch | None = None,
     maxiter: int = 10_000,
 ) -> Tracking:
     """Move the tip of a planar arm through `targets`, starting each solve from the last pose.
@@ -112,7 +115,7 @@ def track(
 
 def _track(_: None, options: Options, given: Any, args: Any, limits: Limits) -> Tracking:
     targets, lengths, start, times, tolerance = given
-    targets = curves.lissajous(times) if targets is None else targets
+    targets = arm.lissajous(times) if targets is None else targets
     if start is None:
         start = jnp.full_like(lengths, 2 * jnp.pi / (3 * len(lengths))).at[0].set(0)
     # In units of the mean link, the solves are the same for millimetres as for metres.
@@ -131,7 +134,7 @@ def _track(_: None, options: Options, given: Any, args: Any, limits: Limits) -> 
             jnp.where((lower >= 0) & (upper <= jnp.pi), 1, side),
         )
 
-    def follow(pose: jax.Array, target: jax.Array) -> tuple[jax.Array, Any]:
+    def follow(pose: jax.Array, target: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         result = minimize(
             arm.miss,
             _bent(pose, side),
@@ -158,7 +161,7 @@ def _track(_: None, options: Options, given: Any, args: Any, limits: Limits) -> 
         angles=angles,
         positions=positions,
         targets=targets,
-        times=curves.even_times(len(targets)) if times is None else times,
+        times=arm.even_times(len(targets)) if times is None else times,
         error=error,
         reachable=(inner - tolerance <= radius) & (radius <= outer + tolerance),
         tracked=error <= tolerance,
@@ -183,8 +186,13 @@ def _bent(pose: jax.Array, side: jax.Array) -> jax.Array:
 
 
 def _finite(
-    name: str, value: Any, shape: tuple[int | None, ...], meaning: str, *, positive: bool = False
-) -> Any:
+    name: str,
+    value: ArrayLike,
+    shape: tuple[int | None, ...],
+    meaning: str,
+    *,
+    positive: bool = False,
+) -> np.ndarray | jax.Array:
     """Return `value` as an array of floats, checking its entries unless they are traced."""
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
     try:

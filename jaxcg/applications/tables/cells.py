@@ -32,7 +32,7 @@ class Cells(NamedTuple):
         return self.error(index, f"{complaint}. {remedy}")
 
 
-def plain(text: str) -> str:
+def one_line(text: str) -> str:
     """Return `text` on one line, without stray spaces or control characters."""
     words = " ".join(unicodedata.normalize("NFC", text).split())
     return "".join(letter for letter in words if letter.isprintable()).strip()
@@ -42,12 +42,12 @@ def fold(name: str) -> str:
     """Return `name` without what a reader would overlook: letter case, spaces and a leading #."""
     # Under an ASCII locale, the accents of a name typed at the command line arrive as surrogates.
     name = name.encode(errors="surrogateescape").decode(errors="replace")
-    return plain(unicodedata.normalize("NFKC", name)).lstrip("# ").casefold()
+    return one_line(unicodedata.normalize("NFKC", name)).lstrip("# ").casefold()
 
 
 def shell_word(text: str) -> str:
     """Return `text` as it is typed at a shell."""
-    return shlex.quote(plain(text))
+    return shlex.quote(one_line(text))
 
 
 def quote(text: str) -> str:

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from jaxcg.applications.tables.cells import TableError, fold, plain, quote
+from jaxcg.applications.tables.cells import TableError, fold, one_line, quote
 from jaxcg.applications.tables.dates import is_date
 from jaxcg.applications.tables.numbers import is_number
 
@@ -40,7 +40,7 @@ class Layout(NamedTuple):
         """The columns' names; empty where there is none."""
         if self.header is None:
             return [""] * len(self.sample[0].cells)
-        return [plain(cell) for cell in self.header.cells]
+        return [one_line(cell) for cell in self.header.cells]
 
     def sample_column(self, index: int) -> list[str]:
         """The first cells of a column."""
@@ -189,3 +189,37 @@ def describe(layout: Layout) -> str:
     listed = ", ".join(map(quote, layout.names[:LISTED_COLUMNS]))
     more = " and more" if len(layout.names) > LISTED_COLUMNS else ""
     return f"The header, in row {layout.header.number}, has {listed}{more}."
+
+
+class Widths:
+    """Judges rows with more or fewer cells than the header, whose values may have shifted."""
+
+    def __init__(self, layout: Layout, indices: list[int]) -> None:
+        self.layout = layout
+        self.width = len(layout.names)
+        numeric = [i for i in range(self.width) if any(map(is_value, layout.sample_column(i)))]
+        self.least = max(indices + numeric) + 1  # only remarks may be left off the end
+        # An unquoted 1,234 pushes an empty last cell past the end. So an empty extra cell is
+        # harmless only if that cannot be its cause, or if every row has one.
+        harmless = layout.delimiter != "," or all(layout.sample_column(self.width - 1))
+        self.padded = None if harmless else min(len(row.cells) for row in layout.sample)
+
+    def check(self, row: Row) -> None:
+        size = len(row.cells)
+        if self.least <= size < self.width:
+            return
+        extra = "".join(row.cells[self.width :]).strip()
+        if size > self.width and not extra and self.padded in (None, size):
+            return
+        if size < self.width:
+            name = self.layout.names[size]
+            cause = f"It ends before column {quote(name) if name else size + 1}. Complete it"
+        elif self.layout.delimiter == ",":
+            cause = 'Put quotes around a cell that holds a comma, as in "1,234"'
+        else:
+            cause = "Correct it"
+        raise TableError(
+            f"row {row.number}, {quote(self.layout.delimiter.join(row.cells))}, has {size} "
+            f"cell(s) where the table has {self.width}. {cause}, leave the row out with "
+            f"--skip-rows {row.number}, or give the right --delimiter."
+        )

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcg.applications.tables import decoding, selection, units, wide, workbook
+from jaxcg.applications.tables import decoding, headers, selection, workbook
 from jaxcg.applications.tables.cells import Cells, TableError, quote
 from jaxcg.applications.tables.dates import (
     SERIAL_EPOCHS,
@@ -26,6 +26,7 @@ from jaxcg.applications.tables.layout import (
     DELIMITERS,
     Layout,
     Row,
+    Widths,
     describe,
     find_column,
     find_layout,
@@ -34,7 +35,6 @@ from jaxcg.applications.tables.layout import (
     split_rows,
 )
 from jaxcg.applications.tables.numbers import MARK_NAMES, is_number, proven_mark, read_numbers
-from jaxcg.applications.tables.widths import Widths
 
 ROWS_EXAMINED = 20_000  # to find the columns that tell series apart
 
@@ -128,14 +128,14 @@ class Table:
                 raise TableError("the file is text, and has no sheets. Leave out --sheet.")
             self._encoding, self._layout = self._locate(names)
             if self._format.header_row is None:
-                self._layout = wide.with_dates_as_header(self._layout) or self._layout
+                self._layout = headers.with_dates_as_header(self._layout) or self._layout
             if not self.is_wide:
-                self._layout = units.with_units(self._layout)
+                self._layout = headers.with_units(self._layout)
 
     @property
     def is_wide(self) -> bool:
         """Whether there is a column for each date, so that a row is a series: see `read_across`."""
-        return bool(self._layout.header and wide.date_columns(self._layout.header))
+        return bool(self._layout.header and headers.date_columns(self._layout.header))
 
     def has(self, name: str) -> bool:
         """Say whether a column has this name, whatever its letter case and spaces."""
@@ -178,7 +178,7 @@ class Table:
             self._note_skipped(indices)
             found = []
             for name, index, cells in zip(columns, indices, self._collect(indices), strict=True):
-                unit = units.unit_of(self._layout, index)
+                unit = headers.unit_of(self._layout, index)
                 found.append(self._understand(cells, unit, may_be_dates=name in dates))
                 if name in positive and (bad := found[-1].values <= 0).any():
                     raise cells.unreadable(int(bad.argmax()), "is not positive")
@@ -188,7 +188,7 @@ class Table:
         """Read the dates of a wide table, and the values of the one row that ``where`` picks."""
         with self._naming_file():
             header = self._layout.header
-            if header is None or not (indices := wide.date_columns(header)):
+            if header is None or not (indices := headers.date_columns(header)):
                 raise TableError(f"there is no column for each date. {self.describe()}")
             self._note_skipped(indices)
             row = self._only_row(indices)

@@ -166,7 +166,7 @@ def command(
         report["paper"] = polynomial.paper_report(name, method, chosen["line_search"])
         text.append(polynomial.paper_text(report["paper"]))
 
-    from jaxcg.plots.dates import show_dates
+    from jaxcg.plots.regression import show_dates
 
     show_dates(fitted.figure.axes[-1], x)
     report["figure"] = plots.save(fitted.figure, figure)
