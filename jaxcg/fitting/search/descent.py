@@ -4,9 +4,10 @@ The step is that of Kaufman, "A variable projection method for solving separable
 squares problems" (1975). It only has to find the basin, so the normal equations will do.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
-from jaxcg.fitting.search.landscape import Landscape
+from jaxcg.fitting.search.landscape import Array, Landscape
 
 # A loss other than the square is met by this many weighted linear fits.
 REWEIGHTINGS = 3
@@ -25,13 +26,13 @@ LEAST_GAIN = 1e-6
 class Fits(NamedTuple):
     """Rows of parameters, and how well they fit."""
 
-    points: Any
-    cost: Any  # infinite if the model is not finite
-    residuals: Any
-    sizes: Any  # each parameter times the norm of its column
+    points: Array
+    cost: Array  # infinite if the model is not finite
+    residuals: Array
+    sizes: Array  # each parameter times the norm of its column
 
 
-def project(land: Landscape, linear: Any, points: Any, residuals: Any) -> Fits:
+def project(land: Landscape, linear: Array, points: Array, residuals: Array) -> Fits:
     """`points` with the best `linear` parameters. A loss first weighs by these `residuals`."""
     xp, reading = land.xp, land.read(points, linear)
     for _ in range(1 if land.loss is None else REWEIGHTINGS):
@@ -44,27 +45,27 @@ def project(land: Landscape, linear: Any, points: Any, residuals: Any) -> Fits:
 
 class _Descent(NamedTuple):
     fits: Fits
-    damping: Any
-    is_hopeful: Any
-    steps: Any
+    damping: Array
+    is_hopeful: Array
+    steps: Array
 
 
-def descend(land: Landscape, linear: Any, fits: Fits) -> tuple[Fits, Any]:
+def descend(land: Landscape, linear: Array, fits: Fits) -> tuple[Fits, Array]:
     """Better `fits`, and how many evaluations they took."""
     xp, free = land.xp, land.lower < land.upper
 
     def step(state: _Descent) -> _Descent:
-        old, reading = state.fits, land.read(state.fits.points, free)
-        gram = _gram(land, reading, reading[:, -1])
-        old = Fits(
-            old.points, _cost(land, reading[:, -1]), reading[:, -1], _sizes(xp, gram, old.points)
-        )
+        points = state.fits.points
+        reading = land.read(points, free)
+        residuals = reading[:, -1]
+        gram = _gram(land, reading, residuals)
+        old = Fits(points, _cost(land, residuals), residuals, _sizes(xp, gram, points))
         damping = xp.where(linear[None], 0, state.damping[:, None])
-        moved = _step(land, gram, old.points, free[None], damping)
-        new = project(land, linear, moved, old.residuals)
+        moved = _step(land, gram, points, free[None], damping)
+        new = project(land, linear, moved, residuals)
         taken = new.cost < old.cost
         fits = choose(xp, taken, new._replace(sizes=old.sizes), old)
-        promised = -xp.sum(gram[:, :-1, -1] * (moved - old.points), 1)
+        promised = -xp.sum(gram[:, :-1, -1] * (moved - points), 1)
         pace = xp.where(taken, old.cost - new.cost, promised)
         hopeful = (fits.cost - CATCHING_UP * pace < fits.cost.min()) & (
             pace > LEAST_GAIN * fits.cost
@@ -72,7 +73,7 @@ def descend(land: Landscape, linear: Any, fits: Fits) -> tuple[Fits, Any]:
         damping = state.damping * xp.where(taken, EASING, STIFFENING)
         return _Descent(fits, damping, hopeful.any(), state.steps + 1)
 
-    def goes_on(state: _Descent) -> Any:
+    def goes_on(state: _Descent) -> Array:
         return (state.steps < LEAST_STEPS) | (state.is_hopeful & (state.steps < MOST_STEPS))
 
     first = _Descent(fits, xp.full_like(fits.cost, DAMPING), xp.asarray(True), xp.int32(0))
@@ -80,31 +81,31 @@ def descend(land: Landscape, linear: Any, fits: Fits) -> tuple[Fits, Any]:
     return last.fits, 2 * len(fits.cost) * last.steps
 
 
-def choose(xp: Any, flags: Any, these: Fits, others: Fits) -> Fits:
+def choose(xp: ModuleType, flags: Array, these: Fits, others: Fits) -> Fits:
     """For each row, one of `these` where it is flagged."""
     pairs = zip(these, others, strict=True)
     return Fits._make(xp.where(flags[:, None] if a.ndim > 1 else flags, a, b) for a, b in pairs)
 
 
-def _cost(land: Landscape, residuals: Any) -> Any:
-    cost = land.judge(residuals)[0].sum(1)
+def _cost(land: Landscape, residuals: Array) -> Array:
+    cost = land.terms(residuals).sum(1)
     return land.xp.where(land.xp.isnan(cost), land.xp.inf, cost)
 
 
-def _product(xp: Any, a: Any, b: Any) -> Any:
+def _product(xp: ModuleType, a: Array, b: Array) -> Array:
     return a @ b if xp.__name__ == "numpy" else xp.matmul(a, b, precision="highest")
 
 
-def _gram(land: Landscape, reading: Any, residuals: Any) -> Any:
+def _gram(land: Landscape, reading: Array, residuals: Array) -> Array:
     weighed = reading if land.loss is None else reading * land.loss(residuals)[1][:, None]
     return _product(land.xp, weighed, reading.swapaxes(1, 2))
 
 
-def _sizes(xp: Any, gram: Any, points: Any) -> Any:
+def _sizes(xp: ModuleType, gram: Array, points: Array) -> Array:
     return xp.abs(points) * xp.sqrt(xp.diagonal(gram, 0, 1, 2)[:, :-1])
 
 
-def _step(land: Landscape, gram: Any, points: Any, free: Any, damping: Any) -> Any:
+def _step(land: Landscape, gram: Array, points: Array, free: Array, damping: Array) -> Array:
     """The damped Gauss-Newton step. What crosses a bound stays on it, and the rest aim again."""
     xp = land.xp
     normal, slope = gram[:, :-1, :-1], gram[:, :-1, -1]
@@ -112,7 +113,7 @@ def _step(land: Landscape, gram: Any, points: Any, free: Any, damping: Any) -> A
     free = free & (squares > 0) & xp.isfinite(gram).all((1, 2))[:, None]
     ridge = (damping + RIDGE * xp.finfo(gram.dtype).eps)[:, None] * xp.eye(len(land.lower))[None]
 
-    def aim(free: Any, slope: Any) -> Any:
+    def aim(free: Array, slope: Array) -> Array:
         unit = xp.where(free, 1 / xp.sqrt(squares), 0)
         scaled = xp.where(
             free[:, None] & free[..., None], unit[..., None] * normal * unit[:, None], 0
@@ -130,7 +131,7 @@ def _step(land: Landscape, gram: Any, points: Any, free: Any, damping: Any) -> A
     return xp.where(near != far, near, land.clip(points + again))
 
 
-def _solve(xp: Any, matrices: Any, b: Any) -> Any:
+def _solve(xp: ModuleType, matrices: Array, b: Array) -> Array:
     """Gauss-Jordan elimination of positive definite matrices. Unlike LAPACK it never raises."""
     n = b.shape[1]
     rows = xp.concatenate([matrices, b[..., None]], 2)

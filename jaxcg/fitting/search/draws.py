@@ -1,9 +1,10 @@
 """Values for parameters whose meaning is unknown, from the sizes that the data suggest."""
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
-from jaxcg.fitting.search.landscape import Landscape
+from jaxcg.fitting.search.landscape import Array, Landscape
 
 # How many numbers between 0 and 1 go into the draw of one parameter.
 DICE = 6
@@ -18,17 +19,17 @@ DECADES = 6
 class Clues(NamedTuple):
     """Where a curve misses the data, with a row for each predictor. The shares are cumulative."""
 
-    places: Any  # the predictor, in order
-    place_shares: Any
-    cycle_shares: Any  # of the frequencies, up to half a cycle a point
+    places: Array  # the predictor, in order
+    place_shares: Array
+    cycle_shares: Array  # of the frequencies, up to half a cycle a point
 
 
-def read_clues(land: Landscape, residuals: Any) -> Clues:
+def read_clues(land: Landscape, residuals: Array) -> Clues:
     """The clues in one row of weighted residuals."""
     xp, m = land.xp, len(residuals)
     places, misses = land.in_order(residuals)
 
-    def spectrum(x: Any, r: Any) -> Any:
+    def spectrum(x: Array, r: Array) -> Array:
         """Binning lets the fast transform serve uneven points."""
         edges = xp.linspace(0, 1, BINS * m + 1, dtype=x.dtype) * (x[-1] - x[0])
         sums = xp.cumsum(xp.concatenate([xp.zeros_like(r[:1]), r - r.mean()]))
@@ -40,12 +41,12 @@ def read_clues(land: Landscape, residuals: Any) -> Clues:
     return Clues(places, _shares(xp, misses**2), _shares(xp, spectra))
 
 
-def _shares(xp: Any, amounts: Any) -> Any:
+def _shares(xp: ModuleType, amounts: Array) -> Array:
     sums = xp.cumsum(xp.nan_to_num(amounts), 1)
     return sums / sums[:, -1:]
 
 
-def fresh(land: Landscape, clues: Clues, dice: Any) -> Any:
+def fresh(land: Landscape, clues: Clues, dice: Array) -> Array:
     """Rows of parameters within the bounds, from `dice` of shape (DICE, k, n)."""
     xp = land.xp
     count = xp.maximum(xp.sum(land.weights > 0), 2).astype(dice.dtype)
@@ -55,10 +56,10 @@ def fresh(land: Landscape, clues: Clues, dice: Any) -> Any:
     span, size = high - low, xp.maximum(xp.abs(low), xp.abs(high))
     sign = xp.where(sign < NEGATIVE, -1, 1).astype(dice.dtype)
 
-    def between(least: Any, most: Any) -> Any:
+    def between(least: Array | float, most: Array | float) -> Array:
         return sign * least * (most / least) ** u
 
-    def by_shares(shares: Any) -> Any:
+    def by_shares(shares: Array) -> Array:
         found = [xp.minimum(xp.searchsorted(row, u), len(row) - 1) for row in shares]
         return xp.take_along_axis(xp.stack(found), axis[None], 0)[0]
 
@@ -83,7 +84,7 @@ def fresh(land: Landscape, clues: Clues, dice: Any) -> Any:
     return _inside(land, xp.where(xp.isfinite(values), values, u), u, v)
 
 
-def _inside(land: Landscape, values: Any, u: Any, v: Any) -> Any:
+def _inside(land: Landscape, values: Array, u: Array, v: Array) -> Array:
     """A value that is out of bounds is drawn again in the box, or measured from its one side."""
     xp, lower, upper = land.xp, land.lower[None], land.upper[None]
     share = xp.where(v < 0.7, u, 10 ** (-DECADES * u))
@@ -92,7 +93,7 @@ def _inside(land: Landscape, values: Any, u: Any, v: Any) -> Any:
     return xp.where((values > lower) & (values < upper), values, again)
 
 
-def varied(land: Landscape, best: Any, new: Any, dice: Any) -> Any:
+def varied(land: Landscape, best: Array, new: Array, dice: Array) -> Array:
     """Rows that keep much of the `best` one, and take some parameters from `new` ones."""
     xp, best = land.xp, best[None]
     other = best[0][(dice[1] * best.size).astype("int32") % best.size]
@@ -100,7 +101,7 @@ def varied(land: Landscape, best: Any, new: Any, dice: Any) -> Any:
     return pick(xp, dice[5], (0.45, best), (0.35, new), (0.1, best * factor), (0.1, other * factor))
 
 
-def mirrored(land: Landscape, best: Any, new: Any, dice: Any) -> Any:
+def mirrored(land: Landscape, best: Array, new: Array, dice: Array) -> Array:
     """Rows that may draw the same curve as the `best`: with other signs, phases or frequencies."""
     xp, best = land.xp, best[None]
     phase = xp.where(dice[1] < 0.5, best, -best)
@@ -108,7 +109,7 @@ def mirrored(land: Landscape, best: Any, new: Any, dice: Any) -> Any:
     return pick(xp, dice[5], (0.35, best), (0.3, xp.abs(best)), (0.15, phase), (0.2, new))
 
 
-def pick(xp: Any, die: Any, *options: tuple[float, Any]) -> Any:
+def pick(xp: ModuleType, die: Array, *options: tuple[float, Array]) -> Array:
     """For each entry of `die`, one of the values, each with its probability."""
     below, chosen = options[0]
     for share, values in options[1:]:

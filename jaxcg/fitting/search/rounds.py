@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcg.fitting.search import descent, draws
 from jaxcg.fitting.search.descent import Fits
-from jaxcg.fitting.search.landscape import Landscape
+from jaxcg.fitting.search.landscape import Array, Landscape
 
 
 class Effort(NamedTuple):
@@ -63,7 +63,7 @@ class Lead(NamedTuple):
     known: Any
 
 
-class Found(NamedTuple):
+class Proposal(NamedTuple):
     """The best point, whether to fit again from there, and the evaluations spent."""
 
     point: Any
@@ -73,28 +73,28 @@ class Found(NamedTuple):
 
 class _State(NamedTuple):
     best: Fits  # of one row
-    is_new: Any
-    is_tidying: Any  # the best cost is found, and now the plainest parameters that have it
-    is_done: Any
-    round: Any
-    idle: Any  # the rounds since a gain
-    nfev: Any
+    is_new: Array
+    is_tidying: Array  # the best cost is found, and now the plainest parameters that have it
+    is_done: Array
+    round: Array
+    idle: Array  # the rounds since a gain
+    nfev: Array
 
 
-def search(land: Landscape, effort: Effort, lead: Lead) -> Found:
+def search(land: Landscape, effort: Effort, lead: Lead) -> Proposal:
     """Look for a better fit than the first."""
     xp, first = land.xp, lead.first[None]
     table, shifts = (xp.asarray(a, first.dtype) for a in _dice(effort.draws, first.size))
     flat = land.flat()
     probes = draws.fresh(land, draws.read_clues(land, flat), table[:, :PROBES])
     linear = _linear(land, probes, table[-1, :PROBES])
-    before = land.judge(land.read(first, xp.zeros_like(linear))[:, -1])[0].sum()
+    before = land.terms(land.read(first, xp.zeros_like(linear))[:, -1]).sum()
     rounds = _Rounds(land, effort, lead, linear, flat, before, table, shifts)
     start = Fits(first, xp.full(1, xp.inf, first.dtype), flat[None], xp.zeros_like(first))
     no, zero = xp.asarray(False), xp.int32(0)
     state = _State(start, ~lead.is_sound, no, no, zero, zero, zero + PROBES * (first.size + 1))
     last = land.repeat(rounds.goes_on, rounds.advance, state)
-    return Found(last.best.points[0], last.is_new, last.nfev)
+    return Proposal(last.best.points[0], last.is_new, last.nfev)
 
 
 def least_budget(effort: Effort, n: int) -> int:
@@ -110,13 +110,13 @@ class _Rounds(NamedTuple):
     land: Landscape
     effort: Effort
     lead: Lead
-    linear: Any
-    flat: Any
-    before: Any  # the cost of the first fit
-    table: Any
-    shifts: Any
+    linear: Array
+    flat: Array
+    before: Array  # the cost of the first fit
+    table: Array
+    shifts: Array
 
-    def goes_on(self, state: _State) -> Any:
+    def goes_on(self, state: _State) -> Array:
         can_pay = state.nfev + _dearest(self.effort) <= self.lead.budget
         return ~state.is_done & (state.round < MOST_ROUNDS) & can_pay
 
@@ -164,7 +164,7 @@ class _Rounds(NamedTuple):
         chosen = xp.concatenate([xp.zeros_like(order[:1]), order[ranks - 1]])
         return Fits._make(a[chosen] for a in drawn)
 
-    def _draw(self, state: _State) -> Any:
+    def _draw(self, state: _State) -> Array:
         """Rounds take turns: all new, or the best with some changes, led by what it misses."""
         land, xp, best = self.land, self.land.xp, state.best.points
         known, given, linear = self.lead.known, self.lead.given[None], self.linear[None]
@@ -179,9 +179,9 @@ class _Rounds(NamedTuple):
         mirrored = xp.where(linear | given, best, draws.mirrored(land, best[0], new, dice))
         return land.clip(xp.concatenate([best, xp.where(state.is_tidying, mirrored, points)[1:]]))
 
-    def _plainness(self, fits: Fits) -> Any:
+    def _plainness(self, fits: Fits) -> Array:
         xp, linear = self.land.xp, self.linear[None]
-        sizes = xp.where(linear, 0, fits.sizes) / xp.sqrt(self.land.judge(self.flat[None])[0].sum())
+        sizes = xp.where(linear, 0, fits.sizes) / xp.sqrt(self.land.terms(self.flat[None]).sum())
         signs = xp.where(fits.points < 0, xp.where(linear, NEGATIVE_HEIGHT, NEGATIVE_SHAPE), 0)
         return xp.sum(sizes + signs, 1)
 
@@ -193,14 +193,14 @@ def _dice(count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     return generator.random((draws.DICE, count, n)), generator.random((MOST_ROUNDS, draws.DICE, n))
 
 
-def _linear(land: Landscape, points: Any, dice: Any) -> Any:
+def _linear(land: Landscape, points: Array, dice: Array) -> Array:
     """A set of free parameters whose columns do not change when any of them does."""
     xp, free = land.xp, land.lower < land.upper
     there, shifted = land.read(points, free), land.clip(points * (0.5 + dice))
     scale = xp.abs(points[..., None] * there[:, :-1]).max((1, 2))
     scale += xp.abs(there[:, -1] + (land.y * land.weights)[None]).max(1)
 
-    def test(state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def test(state: tuple[Array, Array]) -> tuple[Array, Array]:
         k, linear = state
         more = linear | (free & (xp.arange(len(free), dtype="int32") == k))
         beside = land.read(xp.where(more[None], shifted, points), more)

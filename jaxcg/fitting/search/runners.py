@@ -16,7 +16,7 @@ from jaxcg.driver.derivatives import implicit
 from jaxcg.fitting.evaluation import Traced
 from jaxcg.fitting.search import readers, rounds, sample
 from jaxcg.fitting.search.landscape import Landscape
-from jaxcg.fitting.search.rounds import QUICK, Effort, Found, Lead
+from jaxcg.fitting.search.rounds import QUICK, Effort, Lead, Proposal
 from jaxcg.fitting.search.sample import Case
 from jaxcg.inputs import call
 from jaxcg.inputs.options import Options
@@ -34,7 +34,7 @@ def on_host(
     lead: Lead,
     effort: Effort | None,
 ) -> Any:
-    """What is `Found` for a `model` and its trace. With no `effort`, only the doubt."""
+    """The `Proposal` for a `model` and its trace. With no `effort`, only the doubt."""
     lead = lead._replace(**{k: getattr(lead, k).astype(float) for k in ("first", "start", "known")})
     case = Case._make(np.asarray(a, float) for a in case)
     with jax.enable_x64(traced is None or traced.wide):
@@ -76,19 +76,19 @@ def _is_wanted(land: Landscape, effort: Effort, lead: Lead) -> Any:
     return wanted & (_doubt(land, lead, land.read(lead.first[None], lead.given & False)[0, -1]) > 1)
 
 
-def _none(lead: Lead) -> Found:
-    return Found(lead.first, np.False_, np.int32(0))
+def _none(lead: Lead) -> Proposal:
+    return Proposal(lead.first, np.False_, np.int32(0))
 
 
 def search(
     fun: Any, _: Options, x0: Any, args: Any, __: Any, ___: Any, loss: str, effort: Effort
-) -> Found:
+) -> Proposal:
     """A `call.Driver`, for a `fun` that returns the flat model, the `Case` and the `Lead`.
 
     Mapped members are searched quickly and in turn, so that most are soon done with.
     """
 
-    def one(effort: Effort, operands: Any) -> Found:
+    def one(effort: Effort, operands: Any) -> Proposal:
         x0, args = operands
         values, case, lead = fun(x0, *args)
         model = jax.make_jaxpr(lambda p, *args: fun(p, *args)[0])(x0, *args)
@@ -103,7 +103,7 @@ def search(
     run = jax.custom_batching.custom_vmap(functools.partial(once, effort))
 
     @run.def_vmap
-    def in_turn(_: int, mapped: Any, operands: Any) -> tuple[Found, Found]:
+    def in_turn(_: int, mapped: Any, operands: Any) -> tuple[Proposal, Proposal]:
         leaves, structure = jax.tree.flatten(operands)
         own = {k: leaves[k] for k, flag in enumerate(jax.tree.leaves(mapped)) if flag}
         found = lax.map(
@@ -112,7 +112,7 @@ def search(
             ),
             own,
         )
-        return found, Found(True, True, True)
+        return found, Proposal(True, True, True)
 
     return implicit.opaque(lambda: run((x0, args)))  # type: ignore[no-any-return]
 

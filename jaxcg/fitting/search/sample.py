@@ -4,13 +4,14 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcg.fitting import losses
-from jaxcg.fitting.search.landscape import Landscape
+from jaxcg.fitting.search.landscape import Array, Landscape
 
 # The search sees at most this many points, and takes its sizes from this many predictors.
 MOST_POINTS, MOST_AXES = 1024, 8
@@ -24,20 +25,20 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 class Case(NamedTuple):
     """The arrays of one fit. `y` is NaN where a point is left out, and `sigma` broadcasts to it."""
 
-    axes: Any
-    y: Any
-    sigma: Any
-    f_scale: Any
-    lower: Any
-    upper: Any
+    axes: Array
+    y: Array
+    sigma: Array
+    f_scale: Array
+    lower: Array
+    upper: Array
 
 
 # From the indices of the points that are kept, and their data and weights, to `Landscape.read`.
-Reader = Callable[[Any, Any, Any], Callable[[Any, Any], Any]]
+Reader = Callable[[Array | slice, Array, Array], Callable[[Array, Array], Array]]
 
 
 def landscape(
-    case: Case, loss: str, reader: Reader, eps: float, xp: Any, most: float = MOST_POINTS
+    case: Case, loss: str, reader: Reader, eps: float, xp: ModuleType, most: float = MOST_POINTS
 ) -> Landscape:
     """`case` in the library `xp`, on `most` points at most. It takes the bounds' dtype."""
     dtype, axes = case.lower.dtype, case.axes.astype(case.lower.dtype)
@@ -60,7 +61,7 @@ def landscape(
     return land._replace(read=read, loss=judge, axes=axes[:, kept], y=y, weights=weights)
 
 
-def axes(x: Any, shape: tuple[int, ...], xp: Any) -> Any:
+def axes(x: object, shape: tuple[int, ...], xp: ModuleType) -> Array:
     """Whatever in `x` may be a predictor, as rows with a value for each point."""
     m, rows = math.prod(shape), []
     for leaf in jax.tree.leaves(x):
@@ -81,7 +82,7 @@ def axes(x: Any, shape: tuple[int, ...], xp: Any) -> Any:
     return xp.concatenate(rows)[:MOST_AXES]
 
 
-def _thinned(land: Landscape, most: float) -> tuple[Any, Any]:
+def _thinned(land: Landscape, most: float) -> tuple[Array | slice, Array]:
     """The points to keep, and how many each stands for. Those that stand out are the likelier."""
     xp, m, dtype = land.xp, len(land.y), land.y.dtype
     if m <= most:
@@ -97,7 +98,9 @@ def _thinned(land: Landscape, most: float) -> tuple[Any, Any]:
     return kept, xp.where(is_repeat | (used[kept] == 0), 0, stands_for)
 
 
-def _judge(loss: str, y: Any, f_scale: Any, counts: Any, xp: Any, residuals: Any) -> Any:
+def _judge(
+    loss: str, y: Array, f_scale: Array, counts: Array, xp: ModuleType, residuals: Array
+) -> tuple[Array, Array]:
     if loss == "poisson":
         mean = residuals + y[None]
         terms = losses.deviance_residuals(xp.maximum(mean, TINY), y[None], xp) ** 2

@@ -13,7 +13,7 @@ from jaxcg.fitting import evaluation, parameters
 from jaxcg.fitting.data import Data, library_of
 from jaxcg.fitting.results import CurveFit
 from jaxcg.fitting.search import rounds, runners, sample
-from jaxcg.fitting.search.rounds import QUICK, THOROUGH, TIE, Found, Lead
+from jaxcg.fitting.search.rounds import QUICK, THOROUGH, TIE, Lead, Proposal
 from jaxcg.fitting.search.sample import Case
 from jaxcg.fitting.task import Fitting, take
 from jaxcg.inputs import call
@@ -114,17 +114,17 @@ def _one(fitting: Fitting, lead: Lead, effort: rounds.Effort | None) -> Any:
     )
 
 
-def _many(fitting: Fitting, lead: Lead) -> Found:
+def _many(fitting: Fitting, lead: Lead) -> Proposal:
     """Rows whose residuals look like noise are left as they are, unless the batch is small."""
     count, compiled = len(lead.first), fitting.is_compiled(lead.first)
     on_host = fitting.changed(data=fitting.problem.data.on_host())
-    found = Found(lead.first.copy(), np.zeros(count, bool), np.zeros(count, np.int32))
+    found = Proposal(lead.first.copy(), np.zeros(count, bool), np.zeros(count, np.int32))
 
     def of_row(k: int, effort: rounds.Effort | None) -> Any:
         own = lead._replace(**{name: getattr(lead, name)[k] for name in Lead._fields[:-2]})
         return _one(on_host.rows(k, lead.first), own, effort)
 
-    def note(rows: Any, new: Found) -> None:
+    def note(rows: Any, new: Proposal) -> None:
         found.point[rows], found.is_new[rows] = new.point, new.is_new
         found.nfev[rows] += new.nfev
 
@@ -155,7 +155,7 @@ def _many(fitting: Fitting, lead: Lead) -> Found:
 
 def _traced(fitting: Fitting, starts: Any, given: np.ndarray, first: CurveFit) -> CurveFit:
     """The last fit is the only one that is returned, so that it alone has derivatives."""
-    found: Found = _in_trace(runners.search, fitting, _lead(fitting, starts, given, first))
+    found: Proposal = _in_trace(runners.search, fitting, _lead(fitting, starts, given, first))
 
     def cost(params: Any, data: Data) -> Any:
         return jnp.sum(fitting.problem.misfit(params, *data).residuals ** 2) / 2
