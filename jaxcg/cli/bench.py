@@ -151,13 +151,9 @@ def _is_one_file(text: str) -> bool:
 
 
 def _parse_rows(text: str) -> Iterable[int]:
-    ranges = []
-    for item in text.split(","):
-        match = re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", item)
-        span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else None
-        if not span:
-            raise ValueError(f"Cannot read the rows {text!r}. Write them as in 1-10,73.")
-        ranges.append(span)
+    ranges = [options.row_range(item) for item in text.split(",")]
+    if not all(ranges):
+        raise ValueError(f"Cannot read the rows {text!r}. Write them as in 1-10,73.")
     return itertools.chain(*ranges)
 
 

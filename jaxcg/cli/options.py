@@ -186,6 +186,12 @@ def split_numbers(text: str) -> list[float]:
     return [float(word) for word in text.strip("[]() ").replace(",", " ").split()]
 
 
+def row_range(text: str) -> range:
+    """Read ``7`` or ``2-5``. The range is empty if the text is neither."""
+    match = re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", text)
+    return range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+
+
 def _parse_call(text: str) -> tuple[str, list[Any], dict[str, Any]]:
     """Split ``name(1, key=2)``. A bare word among the values stands for a string."""
     match = re.fullmatch(r"(.*?)\s*(\([^()]*\))", text.strip())

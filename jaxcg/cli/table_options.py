@@ -1,22 +1,19 @@
 """The options that settle how a table is read."""
 
-import re
-
 import click
 
 from jaxcg.applications.tables import Format
 from jaxcg.applications.tables.decoding import MAX_ROWS
-from jaxcg.cli.options import gathered
+from jaxcg.cli.options import gathered, row_range
 
 
 def _parse_rows(context: click.Context, parameter: click.Parameter, texts: list[str]) -> set[int]:
     rows: set[int] = set()
     for part in ",".join(texts).split(",") if texts else ():
-        match = re.fullmatch(r"\s*(\d+)(?:-(\d+))?\s*", part)
-        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
-        if not 1 <= first <= last <= MAX_ROWS:
+        span = row_range(part)
+        if not (span and span[0] >= 1 and span[-1] <= MAX_ROWS):
             raise click.BadParameter(f"{part!r} is no row or range of rows. Write 2,15-17.")
-        rows.update(range(first, last + 1))
+        rows.update(span)
     return rows
 
 

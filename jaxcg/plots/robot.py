@@ -20,6 +20,7 @@ POSES = 12  # drawn in the first panel; more would merge
 FRAMES = 100
 FRAME_MILLISECONDS = 60
 ARM, MISSED = COLOURS[0], COLOURS[1]
+PLANE = {"xlabel": "x", "ylabel": "y", "aspect": "equal", "adjustable": "datalim"}
 
 
 def plot_tracking(tracking: Tracking) -> Figure:
@@ -35,8 +36,7 @@ def plot_tracking(tracking: Tracking) -> Figure:
         *tracking.positions.T, ".-", color=ARM, linewidth=1, markersize=2, label="path of the tip"
     )
     _mark_missed(path, tracking)
-    path.set(title="(b) Path of the tip", xlabel="x", ylabel="y")
-    path.set_aspect("equal", adjustable="datalim")
+    path.set(title="(b) Path of the tip", **PLANE)
     figure.legend(
         *path.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
@@ -59,8 +59,7 @@ def draw_poses(axes: Axes, tracking: Tracking) -> None:
     axes.plot(*tracking.positions.T, color="black", linewidth=1.2)
     axes.locator_params(nbins=5)
     axes.plot(0, 0, "ks")
-    axes.set(xlabel="x", ylabel="y")
-    axes.set_aspect("equal", adjustable="datalim")
+    axes.set(**PLANE)
 
 
 def checked_animation_path(path: str | os.PathLike[str]) -> Path:
@@ -80,8 +79,7 @@ def save_animation(tracking: Tracking, path: str | os.PathLike[str]) -> Path:
     _mark_missed(axes, tracking)
     axes.plot(0, 0, "ks")
     axes.update_datalim(joints.reshape(-1, 2))
-    axes.set(xlabel="x", ylabel="y")
-    axes.set_aspect("equal", adjustable="datalim")
+    axes.set(**PLANE)
     (trail,) = axes.plot([], [], color="black", linewidth=1)
     (links,) = axes.plot([], [], "o-", linewidth=3)
     caption = axes.set_title("t", color="none")  # keeps its room, and stays off the background
