@@ -6,7 +6,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ApproximateWolfe",
@@ -50,14 +50,14 @@ _SUBPACKAGES = ("applications", "bench", "plots", "problems")
 
 # Until JAX is loaded the solvers wait too, so that the command line can answer without it.
 if TYPE_CHECKING or "jax" in sys.modules:
-    from jaxcg.api import *  # noqa: F403
+    from jaxcg.api.names import *  # noqa: F403
 
 
 def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return importlib.import_module(f"jaxcg.{name}")
     if name in __all__:
-        value = globals()[name] = getattr(importlib.import_module("jaxcg.api"), name)
+        value = globals()[name] = getattr(importlib.import_module("jaxcg.api.names"), name)
         return value
     raise AttributeError(f"module 'jaxcg' has no attribute {name!r}")
 

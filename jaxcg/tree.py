@@ -194,3 +194,26 @@ def when(condition: Array, change: Callable[[T], T], operand: T) -> T:
         return jnp.zeros_like(carry[0]), change(carry[1])
 
     return lax.while_loop(lambda carry: carry[0], once, (condition, operand))[1]
+
+
+def library(*arrays: Any) -> Any:
+    """`jax.numpy` if any of these is JAX's, or else NumPy: for code that serves both."""
+    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf of these pytrees is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, or Python's own choice if `condition` is on the host."""
+    if isinstance(condition, jax.Array):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def pad(vector: Any, size: int, fill: float = 0) -> Any:
+    """A vector lengthened to `size`, in NumPy or in JAX."""
+    xp = library(vector)
+    return xp.concatenate([vector, xp.full(size - len(vector), fill, vector.dtype)])

@@ -35,8 +35,13 @@ class Stepped:
             kinds = [jax.typeof(leaf).dtype for leaf in jax.tree.leaves(data)]
             leaves = list(map(np.asarray, jax.tree.leaves(data), kinds))
             return lambda x: native(x, leaves)
-        placed = jax.device_put(data)
-        return lambda x: jax.device_get(self.jitted(x, *placed))
+        placed, x64 = jax.device_put(data), jax.enable_x64.value
+
+        def by_xla(x: Any) -> Any:
+            with jax.enable_x64(x64):
+                return jax.device_get(self.jitted(x, *placed))
+
+        return by_xla
 
     def _as_native(self, like: Any, data: Any) -> Function | None:
         leaves = jax.tree.leaves(data)

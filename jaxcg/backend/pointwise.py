@@ -7,7 +7,10 @@ along such an axis, longer arrays give the same entries first, whatever follows 
 from collections.abc import Callable, Hashable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 from jaxcg.backend import cost, interpreter, signature
@@ -30,8 +33,11 @@ _AXES = {
 _SHAPES = ("shape", "new_sizes", "limit_indices")  # the parameters that hold lengths
 
 
-def key(closed: core.ClosedJaxpr, points: int) -> Hashable | None:
-    """What a trace computes, apart from the number of `points`. None unless it is pointwise."""
+def key(closed: core.ClosedJaxpr, points: int, sums: bool = False) -> Hashable | None:
+    """What a trace computes, apart from the number of `points`. None unless it is pointwise.
+
+    With `sums` it may also add the points up, which is right if `lengthened` is given their count.
+    """
     jaxpr: Any = closed.jaxpr
     keys = signature.Signature()
     if closed.consts:
@@ -46,10 +52,12 @@ def key(closed: core.ClosedJaxpr, points: int) -> Hashable | None:
         if not _has_points(equation, points):
             keys.add(equation, ())
         elif (body := _body(equation)) is not None:
-            if (inner := key(body, points)) is None or not _has_plain_rule(equation):
+            if (
+                inner := key(body, points, sums and _is_call(equation))
+            ) is None or not _has_plain_rule(equation):
                 return None
             parts.append((inner, body.jaxpr.debug_info.func_src_info))
-        elif _is_pointwise(equation, points):
+        elif _is_pointwise(equation, points) or (sums and equation.primitive.name == "reduce_sum"):
             params = equation.params | _lengths(equation, points, -1)
             parts.append(keys.of(list(params.values())))
         else:
@@ -62,14 +70,55 @@ def key(closed: core.ClosedJaxpr, points: int) -> Hashable | None:
 
 
 def lengthened(closed: core.ClosedJaxpr, points: int, length: int) -> Callable[..., list[Any]]:
-    """A pointwise trace as a function of arrays with `length` points. It has no derivatives."""
+    """A pointwise trace as a function of arrays with `length` points.
 
-    def apply(equation: Any, operands: list[Any]) -> list[Any]:
-        if (body := _body(equation)) is not None and _has_points(equation, points):
-            return interpreter.evaluate(body, operands, apply, enters=False)
-        return interpreter.bind(equation, operands, **_lengths(equation, points, length))
+    Given the `count` of the true ones, the others are zeros in its sums and in what it returns.
+    """
 
-    return lambda *arrays: interpreter.evaluate(closed, arrays, apply, enters=False)
+    def function(*arrays: Any, count: Any = None) -> list[Any]:
+        def masked(array: Any, was: Any) -> Any:
+            for axis, size in enumerate(was.shape):
+                if size == points and count is not None:
+                    places = lax.broadcasted_iota(np.int32, array.shape, axis)
+                    array = jnp.where(places < count, array, jnp.zeros_like(array))
+            return array
+
+        def apply(equation: Any, operands: list[Any]) -> list[Any]:
+            if (body := _body(equation)) is not None and _has_points(equation, points):
+                if _is_call(equation):
+                    return interpreter.evaluate(body, operands, apply, enters=False)
+                return _with_rule(equation, points, length)(*operands)  # type: ignore[no-any-return]
+            if equation.primitive.name == "reduce_sum":
+                operands = [masked(operands[0], equation.invars[0].aval)]
+            return interpreter.bind(equation, operands, **_lengths(equation, points, length))
+
+        outputs = interpreter.evaluate(closed, arrays, apply, enters=False)
+        return list(map(masked, outputs, closed.out_avals))
+
+    return function
+
+
+def _with_rule(equation: Any, points: int, length: int) -> Any:
+    """One of JAX's own functions that has a rule for its derivative, with both lengthened."""
+    kinds = [atom.aval for atom in equation.invars]
+    moving = [k for k, kind in enumerate(kinds) if jnp.issubdtype(kind.dtype, jnp.inexact)]
+
+    def derivative(primals: list[Any], tangents: list[Any]) -> Any:
+        def of_moving(*moved: Any) -> list[Any]:
+            given = dict(enumerate(primals)) | dict(zip(moving, moved, strict=True))
+            return interpreter.bind(equation, list(given.values()))
+
+        return jax.jvp(of_moving, [primals[k] for k in moving], tangents)[1]
+
+    function = jax.custom_jvp(lambda *a: lengthened(_body(equation), points, length)(*a))
+
+    @function.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        rule = jax.make_jaxpr(derivative)(kinds, [kinds[k] for k in moving])
+        moved = (tangents[k] for k in moving)
+        return function(*primals), lengthened(rule, points, length)(*primals, *moved)
+
+    return function
 
 
 def pad(array: Any, points: int, length: int) -> Any:
@@ -94,6 +143,10 @@ def _body(equation: Any) -> Any:
     if equation.primitive.name == "custom_jvp_call":
         return equation.params["call_jaxpr"]
     return equation.params["jaxpr"] if interpreter.is_plain_call(equation) else None
+
+
+def _is_call(equation: Any) -> bool:
+    return bool(equation.primitive.name != "custom_jvp_call")
 
 
 def _has_plain_rule(equation: Any) -> bool:

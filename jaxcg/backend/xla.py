@@ -81,8 +81,6 @@ class Jitted:
         self.plain = jax.jit(function)
         self._inline = jax.jit(functools.partial(_inline, self.plain))
         self._tuned: dict[Hashable, Callable[..., Any]] = {}
-        # For each kind of call that has not been compiled, the steps made without it.
-        self._owed: dict[Hashable, int] = {}
         self._several_devices = jax.device_count() > 1 or jax.default_backend() != "cpu"
 
     def __call__(self, *args: Any) -> Any:
@@ -90,22 +88,11 @@ class Jitted:
 
     def tuned(self, args: tuple[Any, ...]) -> Any:
         """The best function for an outermost call with `args`."""
-        key = self._signature(args)
+        key = self.signature(args)
         tuned = self._tuned.get(key)
         if tuned is None:
             tuned = self._tuned[key] = self._best(args)
         return tuned
-
-    def earned(self, args: tuple[Any, ...], steps: int) -> Any:
-        """The function for such `args`, if it is compiled or is owed these steps. Or else None."""
-        key = self._signature(args)
-        tuned = self._tuned.get(key)
-        return self.tuned(args) if tuned is None and self._owed.get(key, 0) >= steps else tuned
-
-    def owe(self, args: tuple[Any, ...], steps: int) -> None:
-        """Note steps that were made from Python instead."""
-        key = self._signature(args)
-        self._owed[key] = self._owed.get(key, 0) + steps
 
     def executable(self, *args: Any) -> Any:
         """The function compiled for such `args` and the present settings, for any thread."""
@@ -116,7 +103,8 @@ class Jitted:
             self._tuned[key] = self.tuned(args).lower(*args).compile()
         return self._tuned[key]
 
-    def _signature(self, args: tuple[Any, ...]) -> Hashable:
+    def signature(self, args: tuple[Any, ...]) -> Hashable:
+        """What tells such `args` from others that need another program."""
         leaves, structure = _flatten(args)
         types = [getattr(leaf, "aval", None) or _type(leaf) for leaf in leaves]
         return structure, self._several_devices and _is_on_one_cpu(leaves), *types

@@ -1,1 +1,1 @@
-"""The ways to run any `contract.Solver`: `stepwise` from Python, or `whole`, alone or in a pool."""
+"""Runs any solver in any way. `solve.py` chooses the way."""

@@ -1,252 +1,144 @@
-"""A solver driven from Python, and compiled apart from the user's function.
+"""A solve whose loop runs in Python, around a stored solver. All of it is in NumPy's arrays."""
 
-So one executable serves every function, and is kept on disk. Callers pad their vectors to
-`padded(n)`, which makes it serve a range of sizes too.
-"""
-
-import contextlib
-import functools
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxcg.backend import cache, store, xla
-from jaxcg.backend.native import runtime
-from jaxcg.driver.progress import Bar
-from jaxcg.driver.words import Layout
-from jaxcg.solvers.contract import Progress, Read, Solver
-
-# Called as make(settings, inputs, *data). Its name is part of the key on disk.
-Make = Callable[..., Solver]
-
-# Up to this size the call of a step costs more than its arithmetic.
-LEAST_PADDED = 16
-# Beyond this size each solver is compiled for its own n, since padding would cost time and memory.
-MOST_PADDED = 2048
-# A step costs some 30 microseconds, so a whole compilation is earned after this many. They are
-# counted rather than timed, so that a script gives the same numbers on every run.
-EARNED = 20_000
-# The rest of a stepwise call costs as much as this many steps.
-STEPS_PER_CALL = 32
-
-_BEGIN, _TELL, _FINISH = range(3)
-_machines = cache.Recent()
+from jaxcg.driver import observers
+from jaxcg.driver.stored import Stored
+from jaxcg.driver.task import Task
+from jaxcg.inputs.bounds import exact_bounds, flat_bounds
+from jaxcg.inputs.callbacks import InPython
+from jaxcg.inputs.limits import Limits, check_limits, fill_limits
+from jaxcg.inputs.options import Options, check
+from jaxcg.inputs.space import Space, in_float64, on_host
+from jaxcg.oracle import python
+from jaxcg.oracle.capture import Call, UntraceableError, capture
+from jaxcg.oracle.compiled import Compiled
+from jaxcg.oracle.differences import Steps
+from jaxcg.oracle.function import Function
+from jaxcg.oracle.python import Site
+from jaxcg.results.status import Status
+from jaxcg.solvers import contract
+from jaxcg.solvers.algorithm import Algorithm, Problem
+from jaxcg.solvers.contract import End, Progress
 
 
-def padded(n: int, least: int = LEAST_PADDED) -> int:
-    """The size of the solver that serves n variables."""
-    return n if n > MOST_PADDED else max(1 << (n - 1).bit_length(), least)
+def traced(task: Task, call: Call, limits: Limits) -> Any:
+    """The result for captured functions and checked limits. None if no stored solver serves."""
+    start = on_host(task.x0)
+    space = Space.flat(start)
+    oracles = [Compiled(call, function, space) for function in call.functions]
+    problem = problem_of(task, space, space.pack(start), jax.device_get(limits), oracles)
+    end = loop(task.algorithm, problem)
+    return end and report(task.algorithm, problem, end)
 
 
-def pad(vector: Any, size: int, fill: float = 0) -> Any:
-    """A vector lengthened to `size`, on the host or in a compiled program."""
-    if isinstance(vector, jax.Array):
-        return jnp.pad(vector, (0, size - len(vector)), constant_values=fill)
-    longer = np.full(size, fill, vector.dtype)
-    longer[: len(vector)] = vector
-    return longer
+def in_python(task: Task) -> Any:
+    """The result in float64. Each function that JAX can trace still gets its exact derivatives."""
+    with (task.steps or Steps()).with_workers() as steps:
+        site = site_of(task._replace(steps=steps))
+        oracles = [_oracle(function, site, len(task.functions) > 1) for function in task.functions]
+        return from_site(task, site, oracles)
 
 
-class Task(NamedTuple):
-    """A solver by its recipe, ``make(settings, inputs, *data)``.
-
-    Attributes:
-        make: A function at the top level of a module.
-        settings: All that decides what is compiled. It is hashable, and the disk knows its `repr`.
-        inputs: The start and the limits: a pytree of NumPy arrays.
-        reading: A pytree with the shapes and dtypes of a reading.
-        data: The arrays of any user's function among `settings`, such as a rule.
-        lasting: False if there is such a function. The executable then stays in this process.
-    """
-
-    make: Make
-    settings: Hashable
-    inputs: Any
-    reading: Any
-    data: tuple[Any, ...] = ()
-    lasting: bool = True
+def site_of(task: Task) -> Site:
+    """Where Python calls the functions of `task`."""
+    space, x0 = in_float64(task.x0)
+    box = flat_bounds(exact_bounds(task.limits.bounds, space), space)
+    maxfev = check_limits(task.limits).maxfev
+    return Site(space, box.clip(x0), task.args, box, maxfev, task.steps or Steps())
 
 
-class _Layouts(NamedTuple):
-    """A buffer holds the inputs, the head and the state. An order holds its kind and a reading."""
-
-    inputs: Layout
-    head: Layout  # whether the solve is running, and the point that it asks for
-    progress: Layout
-    state: Layout
-    result: Layout  # which takes the place of all these
-    reading: Layout
-
-    @property
-    def size(self) -> int:
-        return max(self.state.end, self.result.end)
+def from_site(task: Task, site: Site, oracles: Sequence[Any]) -> Any:
+    """`in_python`, with the oracles made."""
+    limits = check_limits(task.limits)._replace(bounds=exact_bounds(task.limits.bounds, site.space))
+    problem = problem_of(task, site.space, site.x0, limits, oracles)
+    if (end := loop(task.algorithm, problem)) is None:
+        raise ValueError(
+            "JAX cannot trace the function, and a solver that forms no Jacobian, such as 'cg', "
+            "needs its products with that. Write it with jax.numpy, or pass solver='direct'."
+        )
+    result = report(task.algorithm, problem, end)
+    return dataclasses.replace(result, _remark=_remark(task.functions, oracles))
 
 
-class Run:
-    """One solve, a reading at a time. All that goes in and comes out is NumPy's.
-
-    Attributes:
-        is_running: Whether it wants another reading,
-        point: and where.
-        steps: How many it has been told.
-    """
-
-    def __init__(self, task: Task) -> None:
-        leaves, structure = jax.tree.flatten((task.inputs, task.reading, task.data))
-        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        self._task, self.steps = task, 0
-        self._wide = any(dtype == np.float64 for _, dtype in types)
-        key = (task.make, task.settings, structure, types, xla.is_optimising(), runtime.is_on())
-        self._step, self._layouts = _machines.get(key, _machine, task, key, self._wide)
-        word = self._layouts.inputs.word
-        self._buffer: Any = np.zeros(self._layouts.size, word)
-        self._layouts.inputs.write(task.inputs, self._buffer)
-        self._take(self._call(_BEGIN))
-
-    def tell(self, reading: Any) -> None:
-        """Take in the reading at `point`."""
-        self._take(self._call(_TELL, reading))
-        self.steps += 1
-
-    @property
-    def progress(self) -> Progress:
-        """How far it has come."""
-        now: Progress = self._layouts.progress.read(self._words)
-        return now
-
-    def result(self) -> Any:
-        """The solver's result so far."""
-        return self._layouts.result.read(np.asarray(self._call(_FINISH)))
-
-    def complete(
-        self,
-        read: Read,
-        *,
-        watch: Callable[["Run"], Any] | None = None,
-        progress: bool = False,
-        traced: Read | None = None,
-    ) -> Any:
-        """The result, once the solve has ended or `watch`, called after each step, returns True.
-
-        With `traced`, which is `read` as JAX can trace it, a long solve changes over to one loop.
-        """
-        bar = Bar() if progress else None
-        while self.is_running:
-            if self.steps == EARNED and traced and not (watch or bar):
-                self._take(self._rest(traced))
-                break
-            self.tell(read(self.point))
-            stops = watch is not None and watch(self)
-            if bar:
-                bar.show(self.is_running and not stops, self.progress)
-            if stops:
-                break
-        return self.result()
-
-    def _call(self, kind: int, reading: Any = None) -> Array:
-        layout = self._layouts.reading
-        order = np.zeros(layout.end, layout.word)
-        order[0] = kind
-        if reading is not None:
-            layout.write(reading, order)
-        wide = jax.enable_x64.value
-        if (wide or not self._wide) and not jax.config.jax_disable_jit:
-            return self._step(self._buffer, order, *self._task.data)  # type: ignore[no-any-return]
-        with jax.enable_x64(wide or self._wide), jax.disable_jit(False):
-            return self._step(self._buffer, order, *self._task.data)  # type: ignore[no-any-return]
-
-    def _take(self, buffer: Any) -> None:
-        self._buffer, self._words = buffer, np.asarray(buffer)
-        self.is_running, self.point = self._layouts.head.read(self._words)
-
-    def _rest(self, read: Read) -> np.ndarray:
-        """The last buffer, by one compiled loop."""
-        task, layouts = self._task, self._layouts
-
-        def rest(buffer: Array) -> Array:
-            solver = task.make(task.settings, layouts.inputs.unpack(buffer), *task.data)
-
-            def advance(state: Any) -> Any:
-                return solver.tell(state, read(solver.ask(state)))
-
-            last = lax.while_loop(solver.is_running, advance, layouts.state.unpack(buffer))
-            return _buffer(layouts, solver, buffer, last)
-
-        return np.asarray(xla.Jitted(rest)(self._words))
+def _oracle(function: Function, site: Site, may_trace: bool) -> Any:
+    try:
+        if may_trace:
+            with jax.enable_x64(True):
+                x0 = site.space.unpack(site.x0)
+                call = capture((function,), Options(), x0, site.args, optional=True, as_given=True)
+                return Compiled(call, call.functions[0], site.space)
+    except UntraceableError:
+        pass
+    return python.oracle(function, site)
 
 
-def _machine(task: Task, key: Hashable, wide: bool) -> tuple[Callable[..., Any], _Layouts]:
-    """The executable that takes a buffer and an order to the next buffer, and their layouts."""
-    device = xla.host_device()
-    with _plain_settings(wide, device):
-        build = functools.partial(_build, task, np.dtype("i8" if wide else "i4"))
-        if not task.lasting:
-            return build()
-        return store.kept(f"{task.make.__module__}.{task.make.__name__} {key[1:]}", build, device)  # type: ignore[index]
+def _remark(functions: Sequence[Function], oracles: Sequence[Any]) -> str:
+    if len(functions) == 1:
+        source = "finite differences" if oracles[0].is_differenced else "its own gradient"
+        return f"Used {source}, in float64: the function ran in Python, not traced by JAX."
+    pairs = zip(functions, oracles, strict=True)
+    names = ", ".join(f.name for f, oracle in pairs if not isinstance(oracle, Compiled))
+    return f"JAX could not trace {names}, so the solve ran in Python, in float64."
 
 
-@contextlib.contextmanager
-def _plain_settings(wide: bool, device: Any) -> Iterator[None]:
-    """The solver is ours, so the caller's settings for checking their own code do not apply."""
-    with (
-        jax.enable_x64(wide),
-        jax.default_device(device),
-        jax.disable_jit(False),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        yield
+def problem_of(
+    task: Task, space: Space, x0: np.ndarray, limits: Limits, oracles: Sequence[Any]
+) -> Problem:
+    """The problem on the host, for checked limits. Python calls its callback."""
+    options, data = check(task.options), ()
+    callback = options.callback and InPython(options.callback)
+    if options.precondition or callable(options.method.rule):  # these are compiled with the solver
+        args, alone = task.args if options.precondition else (), options._replace(callback=None)
+        with jax.enable_x64(space.dtype == np.float64):
+            _, options, data, *_ = capture((), alone, space.unpack(x0), args)
+    call = Call(task.functions, options._replace(callback=callback), jax.device_get(data))
+    return Problem(space, x0, fill_limits(limits, x0, space), tuple(oracles), call)
 
 
-def _build(task: Task, word: np.dtype) -> tuple[Any, _Layouts]:
-    def outline(inputs: Any, data: tuple[Any, ...]) -> Any:
-        solver = task.make(task.settings, inputs, *data)
-        state = solver.begin()
-        return _head(solver, state), solver.progress(state), state, solver.finish(state)
-
-    *parts, result = jax.eval_shape(outline, task.inputs, task.data)
-    chain = [Layout.of(task.inputs, word)]
-    for part in parts:
-        chain.append(Layout.of(part, word, chain[-1].end))
-    layouts = _Layouts._make([*chain, Layout.of(result, word), Layout.of(task.reading, word, 1)])
-
-    def step(buffer: Array, order: Array, *data: Any) -> Array:
-        solver = task.make(task.settings, layouts.inputs.unpack(buffer), *data)
-
-        def go_on(state: Any) -> Array:
-            def tell() -> Any:
-                return _typed(solver.tell(state, layouts.reading.unpack(order)), state)
-
-            state = lax.cond(order[0] == _BEGIN, lambda: _typed(solver.begin(), state), tell)
-            return _buffer(layouts, solver, buffer, state)
-
-        def finish(state: Any) -> Array:
-            return pad(jnp.concatenate(layouts.result.pack(solver.finish(state))), layouts.size)  # type: ignore[no-any-return]
-
-        return lax.cond(order[0] == _FINISH, finish, go_on, layouts.state.unpack(buffer))  # type: ignore[no-any-return]
-
-    operands = (np.zeros(layouts.size, word), np.zeros(layouts.reading.end, word), *task.data)
-    return xla.portable(step, *operands), layouts
+def loop(algorithm: Algorithm, problem: Problem) -> End | None:
+    """The end of an observed solve. None if the algorithm is matrix-free."""
+    if (recipe := algorithm.stored(problem)) is None:
+        return None
+    is_metered = isinstance(problem.oracles[0], python.Objective)
+    solver = (_Metered if is_metered else Stored)(recipe, problem)
+    watched = observers.observed(solver, algorithm, problem)
+    end = algorithm.conclude(problem, watched.finish(contract.step_through(watched, recipe.read)))
+    scalars = ("fun", "grad_norm", "status", "nit", "nfev")
+    return end._replace(**{name: getattr(end, name)[()] for name in scalars})
 
 
-def _head(solver: Solver, state: Any) -> tuple[Array, Any]:
-    return solver.is_running(state), solver.ask(state)
+def report(algorithm: Algorithm, problem: Problem, end: End) -> Any:
+    """The user's result, on the host or inside a trace."""
+    history = observers.unpacked(end.history, problem.space)
+    return algorithm.report(problem, end._replace(history=history))
 
 
-def _buffer(layouts: _Layouts, solver: Solver, old: Array, state: Any) -> Array:
-    pieces = [
-        old[: layouts.inputs.end],
-        *layouts.head.pack(_head(solver, state)),
-        *layouts.progress.pack(solver.progress(state)),
-        *layouts.state.pack(state),
-    ]
-    return pad(jnp.concatenate(pieces), layouts.size)  # type: ignore[no-any-return]
+class _Metered(Stored):
+    """Its evaluations are the calls of an objective in Python, those for differences included."""
+
+    def progress(self, state: Any) -> Progress:
+        return super().progress(state)._replace(nfev=np.int32(self._problem.oracles[0].calls))  # type: ignore[arg-type]
+
+    def finish(self, state: Any) -> End:
+        end, objective = super().finish(state), self._problem.oracles[0]
+        is_spent = objective.is_spent or objective.calls >= self._problem.limits.maxfev
+        is_cut = is_spent and end.status not in (Status.CONVERGED, Status.TARGET_REACHED)
+        counts: Any = np.int32(
+            [Status.MAX_EVALUATIONS if is_cut else end.status, objective.calls, objective.njev]
+        )
+        return end._replace(status=counts[0], nfev=counts[1], njev=counts[2])
 
 
-def _typed(values: Any, like: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), values, like)
+def oracle_at(task: Task, call: Call | None, x: Any) -> tuple[Any, np.ndarray]:
+    """The oracle of the first function, for Python to ask at `x`, and that as a flat vector."""
+    if call is None:
+        site = site_of(task._replace(x0=x, steps=task.steps and task.steps._replace(workers=None)))
+        return python.oracle(task.functions[0], site), site.x0
+    space = Space.flat(x := on_host(x))
+    return Compiled(call, call.functions[0], space), space.pack(x)

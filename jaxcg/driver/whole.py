@@ -26,7 +26,6 @@ from jaxcg.backend.native.translate import Translator
 from jaxcg.driver import lockstep, native, pool, program, width
 from jaxcg.driver.pool import Batch
 from jaxcg.driver.program import Program
-from jaxcg.driver.progress import Bar
 from jaxcg.solvers import contract
 from jaxcg.solvers.contract import Read, Solver
 
@@ -37,16 +36,14 @@ _solve_p = core.Primitive("jaxcg_solve")
 _solve_p.multiple_results = True
 
 
-def solve(solver: Solver, read: Read, lanes: int | None = None, progress: bool = False) -> Any:
+def solve(solver: Solver, read: Read, lanes: int | None = None) -> Any:
     """``solver.finish`` of the last state. It has no derivative: call it under `implicit.opaque`.
 
     Under `jax.vmap`, at any depth, whatever `solver` and `read` close over may be mapped or shared,
     and the members share a pool of `lanes` lanes. By default their number suits the device.
     """
     stages = solver.stages(read)
-    if progress:  # a bar follows the members of a batch in step
-        stages = list(map(functools.partial(Bar().watching, solver), stages))
-    if progress or jax.config.jax_disable_jit:
+    if jax.config.jax_disable_jit:
         return solver.finish(contract.run(stages, solver.begin()))
     traced, operands, structure = program.trace(solver, stages)
     if all(isinstance(jax.typeof(operand), jax.core.ShapedArray) for operand in operands):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg import tree
 from jaxcg.backend import xla
 from jaxcg.results import printing
 
@@ -31,7 +32,7 @@ class Data(NamedTuple):
 
     def weigh(self, differences: Array) -> Array:
         """Differences from y, as independent errors of variance 1. One left out is 0."""
-        xp = library_of(differences, self.y, self.sigma, self.whitener)
+        xp = tree.library(differences, self.y, self.sigma, self.whitener)
         present = ~xp.isnan(self.y)
         weighed = xp.where(present, differences, 0)
         if self.whitener is not None:
@@ -71,7 +72,7 @@ def prepare(
     sigma = as_floats(sigma, "sigma")
     if _is_covariance(sigma, y.shape, one):
         if omit:
-            y = _without(y, library_of(sigma).isnan(sigma.diagonal(0, -2, -1)))
+            y = _without(y, tree.library(sigma).isnan(sigma.diagonal(0, -2, -1)))
             sigma = _independent(sigma, y)
         check_finite(sigma, "sigma", False)
         whitener = _whitener(sigma)
@@ -79,7 +80,7 @@ def prepare(
             x_axis, y_axis, None, 0 if whitener.ndim > 2 else None
         )
     _check_deviations(sigma, y, omit)
-    weightless = ~library_of(sigma).isfinite(sigma)
+    weightless = ~tree.library(sigma).isfinite(sigma)
     if omit or _first(weightless):
         y = _without(y, weightless)
     own = y_axis is not None and sigma.ndim == y.ndim
@@ -143,11 +144,6 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | jax.Array)
 
 
-def library_of(*arrays: Any) -> Any:
-    """`jax.numpy` if any of these is JAX's, or else NumPy."""
-    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
-
-
 def _axes(shape_at: Callable[[Any], tuple[int, ...]], x: Any, y: Any) -> tuple[Any, Any]:
     """Whether `x` and `y` have an axis of fits, by the shape of what the model returns."""
     if y.ndim == 1:
@@ -193,7 +189,7 @@ def check_finite(values: Any, name: str, omit: bool) -> None:
     """Refuse an infinity, and NaN unless such points are to be omitted."""
     if printing.is_readable(values) and xla.platform([values]) == "cpu":
         values = np.asarray(values)  # which copies nothing, and compiles nothing
-    library = library_of(values)
+    library = tree.library(values)
     found = _first(library.isinf(values) if omit else ~library.isfinite(values))
     if found:
         value = values[found[1]]
@@ -208,17 +204,17 @@ def _check_deviations(sigma: Any, y: Any, omit: bool) -> None:
             f"sigma has shape {sigma.shape}, but ydata {y.shape}. Give a deviation for each point, "
             "one for all, or the square matrix of their covariances."
         )
-    check_finite(library_of(sigma).where(sigma == np.inf, 1, sigma), "sigma", omit)
+    check_finite(tree.library(sigma).where(sigma == np.inf, 1, sigma), "sigma", omit)
     bad = sigma <= 0
     if omit and sigma.shape == y.shape:
-        bad = bad & ~library_of(y).isnan(y)
+        bad = bad & ~tree.library(y).isnan(y)
     found = _first(bad)
     if found:
         raise ValueError(f"sigma{found[0]} is {sigma[found[1]]}, but a deviation must be positive.")
 
 
 def _without(y: Any, missing: Any) -> Any:
-    library = library_of(y, missing)
+    library = tree.library(y, missing)
     return library.where(library.broadcast_to(missing, y.shape), np.nan, y)
 
 
@@ -228,7 +224,7 @@ def _omit_predictors(x: Any, y: Any, own: bool, one: tuple[int, ...]) -> tuple[A
     for k, leaf in enumerate(leaves):
         if not _is_array(leaf) or not (isinstance(leaf, jax.core.Tracer) or _first(leaf != leaf)):
             continue
-        library, shape = library_of(leaf), leaf.shape[own:]
+        library, shape = tree.library(leaf), leaf.shape[own:]
         if shape[-len(one) :] == one:
             points = tuple(range(leaf.ndim - len(one), leaf.ndim))
         elif shape[: len(one)] == one:
@@ -267,7 +263,7 @@ def _independent(covariance: Any, y: Any) -> Any:
     """`covariance`, in which the points where `y` is NaN are independent of the others."""
     if not any(isinstance(a, jax.core.Tracer) for a in (covariance, y)):
         covariance, y = np.asarray(covariance, float), np.asarray(y)
-    library = library_of(covariance, y)
+    library = tree.library(covariance, y)
     missing = library.isnan(y)
     if not (isinstance(missing, jax.core.Tracer) or missing.any()):
         return covariance
@@ -282,7 +278,7 @@ def _whitener(covariance: Any) -> Any:
         skew = np.abs(covariance - covariance.swapaxes(-1, -2))
         if np.any(skew > ASYMMETRY * deviations[..., None] * deviations[..., None, :]):
             raise ValueError("sigma is a square matrix, so a covariance, but it is not symmetric.")
-    library = library_of(covariance)
+    library = tree.library(covariance)
     try:
         return library.linalg.inv(library.linalg.cholesky(covariance))
     except np.linalg.LinAlgError:

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.inputs import call
-from jaxcg.inputs.bounds import Bounds, check_bounds, pack_bounds
+from jaxcg.driver.task import checked_limits, compiled, traced_problem
+from jaxcg.inputs.bounds import Bounds
 from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
-from jaxcg.inputs.space import Space, as_inexact, as_start
+from jaxcg.inputs.space import Space, as_start
 from jaxcg.linalg.factor import diagonal, reciprocal, times
-from jaxcg.oracle import objective
+from jaxcg.oracle.capture import Call, capture
+from jaxcg.oracle.function import Function, checked
 from jaxcg.oracle.residuals import Residuals
 from jaxcg.results.minimum import Result
 from jaxcg.solvers.least_squares import covariance
@@ -80,9 +81,9 @@ def inverse_hessian(
         x, bounds = result.x, _pins(result)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         raise TypeError("x is complex. Make its real and imaginary parts separate variables.")
-    options = Options(jac=jac, has_aux=has_aux)
-    limits = call.limits(*[None] * 4)._replace(bounds=check_bounds(bounds, x))
-    inverse: InverseHessian = call.run(_invert, call.capture(fun, options, x, args), x, limits)
+    call = capture((Function(checked(fun), jac, True, has_aux),), Options(), x, args)
+    limits = checked_limits(Limits(bounds=bounds), x)
+    inverse: InverseHessian = compiled(_invert, call)(x, call.args, limits)
     if not isinstance(result, Result):
         return inverse
 
@@ -100,15 +101,9 @@ def _pins(result: Result) -> Bounds | None:
     return Bounds(jax.tree.map(lambda side: jnp.where(side != 0, 0.0, -jnp.inf), result.active))
 
 
-def _invert(
-    fun: Any, options: Options, x: Any, args: tuple[Any, ...], limits: Limits
-) -> InverseHessian:
-    x = as_inexact(x)
-    space = Space.flat(x)
-    x = space.pack(x)
-    traced, arrays = objective.trace(fun, options.jac, options.has_aux, space, x, args)
-    gradient = Residuals.of(lambda u: traced(u, arrays).jac, Space.of(x), x)
-    box = pack_bounds(limits.bounds, space)
+def _invert(call: Call, x: Any, limits: Limits) -> InverseHessian:
+    space, x, (*_, box), (traced,), _ = traced_problem(call, x, limits, Space.flat)
+    gradient = Residuals.of(lambda u: traced.gradient(u).jac, Space.flat(x))
     free = jnp.broadcast_to(True if box is None else jnp.isinf(box.lower), x.shape)
     both = free[:, None] & free[None]
 

@@ -10,16 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.backend import xla
+from jaxcg.driver.task import Task
 from jaxcg.fitting import band, parameters, rounding
 from jaxcg.fitting.hessian import inverse_hessian
 from jaxcg.fitting.results import CurveFit
-from jaxcg.inputs.bounds import Bounds
-from jaxcg.inputs.space import Space
-from jaxcg.oracle import untraced
+from jaxcg.inputs.bounds import Bounds, exact_bounds, flat_bounds
+from jaxcg.inputs.limits import Limits
+from jaxcg.inputs.options import Options
+from jaxcg.inputs.space import Space, in_float64
 from jaxcg.oracle.arguments import as_tuple
+from jaxcg.oracle.function import Function
 from jaxcg.results.minimum import Result
 from jaxcg.results.status import Status
-from jaxcg.sweep.solve import multistart
+from jaxcg.solvers.minimiser.algorithm import Minimisation
+from jaxcg.sweep import engine
 
 # A step outward is at most this many times the last, and after this many rounds an end that has not
 # been met is infinite: it lies beyond 4**20 standard errors.
@@ -98,10 +102,10 @@ def _of_fit(fit: CurveFit, level: float) -> Intervals:
     owners = np.repeat(np.arange(len(x)), 2 * n)
     sides = parameters.sides(fitting.problem.bounds, fit.x)
     ends = fitting.rows(owners, fit.x) if fit.x.ndim > 1 else fitting
-    ends = ends.changed(maxiter=None, scipy=ends.problem.scipy._replace(maxfev=None, slack=None))
+    ends = ends.changed(maxiter=None, maxfev=None, slack=None, options=Options())
 
     def solve(starts: np.ndarray, bounds: Bounds) -> tuple[Any, Any, Any]:
-        found = ends.changed(bounds=bounds, progress=False).solve(starts)
+        found = ends.changed(bounds=bounds).solve(starts)
         return found.x, found.cost, found.status
 
     reach = band.quantile(level, None if fit.absolute_sigma else fit.dof)
@@ -123,16 +127,18 @@ def _of_likelihood(fun: Any, result: Result, args: Any, level: float, bounds: An
         raise ValueError("This result was found within bounds. Pass the same bounds here.")
     has_aux, reach = result.aux is not None, band.quantile(level)
     errors = inverse_hessian(fun, result, args, has_aux=has_aux)
-    space, (wide, x) = Space.flat(result.x), untraced.flatten(result.x)
-    sides = Bounds(*untraced.sides(untraced.bounds(bounds, wide), wide))
-    stderr, undetermined = (untraced.flatten(a)[1][None] for a in errors[1:])
+    space, (wide, x) = Space.flat(result.x), in_float64(result.x)
+    sides = Bounds(*flat_bounds(exact_bounds(bounds, wide), wide))
+    stderr, undetermined = (in_float64(a)[1][None] for a in errors[1:])
 
     def value(flat: Any, *args: Any) -> Any:
         returned = fun(space.unpack(flat), *args)
         return returned[0] if has_aux else returned
 
     def solve(starts: np.ndarray, bounds: Bounds) -> tuple[Any, Any, Any]:
-        found = multistart(value, jnp.asarray(starts, space.dtype), args, bounds=bounds)
+        given = jnp.asarray(starts, space.dtype), args, Limits(bounds=bounds)
+        task = Task(Minimisation(), (Function(value, is_scalar=True),), *given)
+        found = engine.solve(task, engine.Batching())
         return found.x, found.fun, found.status
 
     rise = np.full((1, 1), reach**2 / 2 if result.success else math.nan)

@@ -9,18 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg import tree
+from jaxcg.driver import solve
 from jaxcg.driver.derivatives import implicit
+from jaxcg.driver.task import Task
 from jaxcg.fitting import evaluation, misfit, parameters
-from jaxcg.fitting.data import Data, library_of
+from jaxcg.fitting.data import Data
 from jaxcg.fitting.results import CurveFit
 from jaxcg.fitting.search import start
-from jaxcg.fitting.solve import least_squares
 from jaxcg.fitting.task import Fitting
+from jaxcg.inputs.bounds import Bounds
+from jaxcg.inputs.callbacks import InPython
+from jaxcg.inputs.limits import Limits
+from jaxcg.inputs.options import Iterate, Options
 from jaxcg.inputs.space import Space
 from jaxcg.linalg.factor import norm, reciprocal
+from jaxcg.oracle.function import Function
 from jaxcg.oracle.residuals import Residuals
 from jaxcg.results.status import Status
 from jaxcg.solvers.least_squares import covariance
+from jaxcg.solvers.least_squares.algorithm import LeastSquares
 from jaxcg.solvers.least_squares.covariance import Spread
 
 # Up to this many rows, fitting each from Python is quicker than compiling a batch.
@@ -31,12 +39,11 @@ ROUNDINGS = 32
 
 def fit(fitting: Fitting, starts: Any, given: np.ndarray, shared: np.ndarray) -> CurveFit:
     """The joint fit. Only the `given` columns of `starts` are the user's."""
-    if fitting.sweep:
-        name = next(iter(fitting.sweep))
+    for name in fitting.batching.given:
         raise ValueError(f"{name} is for separate fits, but shared makes them one. Drop {name}.")
     if given.all():
         return _solve(fitting, starts, shared)
-    starts, spent = _find_starts(fitting, starts, given, shared)
+    starts, spent = _find_starts(fitting.changed(options=Options()), starts, given, shared)
     fits = _solve(fitting, starts, shared)
     return dataclasses.replace(fits, nfev=fits.nfev + spent, searched=True)
 
@@ -62,7 +69,7 @@ def _find_starts(fitting: Fitting, starts: Any, given: Any, shared: Any) -> tupl
         starts = xp.where(*xp.broadcast_arrays(shared & ~given, x[xp.argmin(surprise)], starts))
         spent = spent + xp.zeros(count, np.int32) + xp.asarray(pilots.nfev).sum() // count
     lower, upper = parameters.sides(fitting.problem.bounds, starts)
-    xp = library_of(starts, lower, upper)
+    xp = tree.library(starts, lower, upper)
     starts = xp.clip(*xp.broadcast_arrays(starts, lower, upper))
     if shared.all():
         return starts, spent
@@ -74,7 +81,7 @@ def _find_starts(fitting: Fitting, starts: Any, given: Any, shared: Any) -> tupl
 
 
 def _solve(fitting: Fitting, starts: Any, shared: np.ndarray) -> CurveFit:
-    """`least_squares` needs no Jacobian where there are many variables."""
+    """Least squares needs no Jacobian where there are many variables."""
     problem, (count, n) = fitting.problem, starts.shape
     compiled = fitting.changed(jit=problem.jit or None).is_compiled(starts)
     places = np.zeros((count, n), int)  # of each parameter of each row among the variables
@@ -82,7 +89,7 @@ def _solve(fitting: Fitting, starts: Any, shared: np.ndarray) -> CurveFit:
     places[:, ~shared] = shared.sum() + np.arange(count * (~shared).sum()).reshape(count, -1)
 
     def packed(rows: Any, common: str) -> Any:
-        xp = library_of(rows)
+        xp = tree.library(rows)
         rows = xp.broadcast_to(rows, (count, n))
         return xp.concatenate(
             [getattr(xp, common)(rows[:, shared], axis=0), rows[:, ~shared].ravel()]
@@ -94,14 +101,28 @@ def _solve(fitting: Fitting, starts: Any, shared: np.ndarray) -> CurveFit:
     bounds = problem.bounds
     if bounds is not None:
         lower, upper = parameters.sides(bounds, starts)
-        bounds = packed(lower, "max"), packed(upper, "min")
-    slack = problem.scipy.slack or (None, None)
-    found = least_squares(
-        lambda variables: misfits(variables[places]).residuals, packed(starts, "median"),
-        bounds=bounds, maxiter=problem.maxiter, maxfev=problem.scipy.maxfev, ftol=slack[0],
-        xtol=slack[1], progress=problem.progress, jit=problem.jit,
+        bounds = Bounds(packed(lower, "max"), packed(upper, "min"))
+    function = Function(lambda variables: misfits(variables[places]).residuals)
+    limits = Limits(None, None, problem.maxiter, problem.maxfev, bounds)
+    task = Task(
+        LeastSquares("auto", problem.slack), (function,), packed(starts, "median"), (), limits,
+        problem.options, problem.jit,
     )  # fmt: skip
+    if callback := problem.options.callback:
+        shown = InPython(callback) if task.is_plain else callback
+
+        def of_rows(now: Iterate) -> Any:
+            fields = {name: getattr(now, name) for name in Iterate._fields}
+            return shown(Iterate(**fields | {"x": now.x[places], "jac": now.jac[places]}))
+
+        task = task._replace(options=problem.options._replace(callback=of_rows))
+    found = solve.solve(task)
     x, active = found.x[places], None if bounds is None else found.active[places]
+    history = jax.tree.map(
+        lambda a: tree.library(a).broadcast_to(a, (count, *a.shape)), found.history
+    )
+    if history and history.x is not None:
+        history = history._replace(x=found.history.x[:, places].swapaxes(0, 1))
     with jax.enable_x64(jax.enable_x64.value or not compiled):
         there = misfits(x)
         held = np.zeros((count, n), bool) if active is None else active != 0
@@ -116,7 +137,7 @@ def _solve(fitting: Fitting, starts: Any, shared: np.ndarray) -> CurveFit:
         status, nit, nfev, dof = (jnp.full(count, a, jnp.int32) for a in counts)
     fits = CurveFit(
         x, cost, status, nit, nfev, active, pcov, stderr, undetermined, dof, problem.names,
-        problem.absolute_sigma, _remark=found._remark,
+        problem.absolute_sigma, _remark=found._remark, history=history,
     )  # fmt: skip
     return fits if compiled else jax.device_get(fits)  # type: ignore[no-any-return]
 
@@ -130,15 +151,13 @@ def _columns(fitting: Fitting, params: Any, compiled: bool) -> Any:
             return (found.residuals if found.curved is None else found.curved).ravel()
 
         if compiled:
-            of = Residuals.of(
-                lambda p: curved(problem.misfit(p, *data)), Space.flat(params), params
-            )
+            of = Residuals.of(lambda p: curved(problem.misfit(p, *data)), Space.flat(params))
             return of.jacobian(params)[1]
         rows = evaluation.lineariser(problem.model, data.y.shape, data.x, params)(params)
 
         def near(step: Array) -> Array:
             values = (rows[-1] + step @ rows[:-1]).reshape(data.y.shape)
-            return curved(misfit.of_values(problem.loss, problem.f_scale, values, data))
+            return curved(misfit.of_values(problem.loss, problem.f_scale, values, *data))
 
         return jax.jacfwd(near)(np.zeros(len(params))).T
 

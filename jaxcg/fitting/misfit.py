@@ -1,25 +1,30 @@
-"""A model and its data as residuals, and the end of their solve as a `CurveFit`."""
+"""A model and its data as residuals, and the algorithm that makes a `CurveFit` of them."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg.fitting import losses, whole
+from jaxcg import tree
+from jaxcg.backend import host
+from jaxcg.fitting import losses
 from jaxcg.fitting.data import Data
 from jaxcg.fitting.results import CurveFit
-from jaxcg.inputs.limits import Limits
-from jaxcg.inputs.options import Options, fill_limits
-from jaxcg.inputs.space import Space
+from jaxcg.inputs.limits import Slack
 from jaxcg.linalg.factor import reciprocal
-from jaxcg.oracle.residuals import Residuals
 from jaxcg.results.status import Status
+from jaxcg.solvers.algorithm import Problem
+from jaxcg.solvers.contract import End
 from jaxcg.solvers.least_squares import covariance
+from jaxcg.solvers.least_squares.algorithm import Fitter, compressed
 from jaxcg.solvers.least_squares.direct import Direct
-from jaxcg.solvers.least_squares.marquardt import Found, Slack
+from jaxcg.solvers.least_squares.linear_model import Traits
 
 
 class Misfit(NamedTuple):
@@ -31,21 +36,18 @@ class Misfit(NamedTuple):
     points: Array
 
 
-def predict(model: Callable[..., Any], params: Any, x: Any) -> Any:
+def predict(model: Callable[..., Any], params: Any, x: Any, *_: Any) -> Any:
     """The model, with its arguments in the order of a residual function's."""
-    return model(x, *params)
+    if (predicted := model(x, *params)) is None:
+        raise TypeError("The model must return a real array, but returned None.")
+    is_jaxs = isinstance(predicted, jax.Array) or tree.is_traced(params)
+    return predicted if is_jaxs or hasattr(predicted, "toarray") else np.asarray(predicted)
 
 
-def of_model(
-    predicts: Callable[..., Any], loss: str, f_scale: Any, params: Array, *arrays: Any
-) -> Misfit:
-    """The misfit of ``predicts(params, x)`` to the `arrays` of a `Data`."""
-    return of_values(loss, f_scale, predicts(params, arrays[0]), Data(*arrays))
-
-
-def of_values(loss: str, f_scale: Any, predicted: Any, given: Data) -> Misfit:
-    """The misfit of what a model returned."""
-    if predicted is None or jnp.iscomplexobj(predicted := jnp.asarray(predicted)):
+def of_values(loss: str, f_scale: Any, predicted: Any, *arrays: Any) -> Misfit:
+    """The misfit of what a model returned to the `arrays` of a `Data`."""
+    given = Data(*arrays)
+    if jnp.iscomplexobj(predicted := jnp.asarray(predicted)):
         raise TypeError("The model must return a real array, unless ydata is complex too.")
     if predicted.shape not in (given.y.shape, ()):
         raise ValueError(
@@ -69,45 +71,72 @@ def of_values(loss: str, f_scale: Any, predicted: Any, given: Data) -> Misfit:
     return Misfit(residuals, curved, magnitude, points)
 
 
-def solve_whole(
-    fun: Any,
-    options: Options,
-    p0: Array,
-    args: tuple[Any, ...],
-    limits: Limits,
-    lanes: Any,
-    names: tuple[str, ...],
-    absolute_sigma: bool,
-    slack: Slack | None = None,
-) -> CurveFit:
-    """One fit as one program, for a `fun` that returns a `Misfit`: a `call.Driver`."""
-    first = lax.stop_gradient(fun(p0, *args))
-    robust = first.curved is not None
-    void = jnp.where(first.points == 0, jnp.nan, 0)
-    found = whole.solve(
-        lambda p: fun(p, *args).residuals + void, p0, limits, "direct",
-        lanes=lanes, progress=options.progress, slack=slack,
-        magnitude=first.magnitude, with_spread=not robust,
-    )  # fmt: skip
-    if robust:
-        space = Space.flat(found.x)
-        x = lax.stop_gradient(space.pack(found.x))
-        curved = Residuals.of(lambda p: fun(p, *lax.stop_gradient(args)).curved, space, x)
-        model = Direct(whole.traits_of(curved), lax.stop_gradient(fill_limits(limits, x).bounds))
-        found = found._replace(spread=covariance.of_fit(model, model.at(x, curved.jacobian(x))))
-    return report(found, first.points, names, absolute_sigma)
+@dataclasses.dataclass(frozen=True)
+class CurveFitting(Fitter):
+    """Least squares of a `Misfit`, and then the covariance."""
+
+    names: tuple[str, ...] = ()
+    absolute_sigma: bool = False
+    slack: Slack | None = None
+
+    def is_direct(self, size: int, count: int) -> bool:
+        return True
+
+    def magnitude(self, problem: Problem) -> Any:
+        return _at_start(problem).magnitude
+
+    def wants_spread(self, problem: Problem) -> bool:
+        return _at_start(problem).curved is None
+
+    def conclude(self, problem: Problem, end: End) -> End:
+        """Its own part gains the number of points, and with a loss the covariance of that."""
+        first, own, n, xp = _at_start(problem), end.own, len(end.x), tree.library(end.x)
+        if first.curved is not None:
+            oracle = problem.oracles[0].of_part("curved")
+            operands = end.x, problem.limits.bounds, xp.asarray(oracle.live, end.x.dtype)
+            if xp is np:
+                spread = _compiled_spread(oracle.jacobian_eps)(*operands, compressed(oracle, end.x))
+            else:
+                spread = _spread(oracle.eps, *operands, oracle.jacobian(end.x))
+            own = own._replace(spread=spread)
+        (stderr, correlation, undetermined), rank = own.spread
+        is_void = first.points == 0
+        spread = covariance.Spread(stderr[:n], correlation[:n, :n], undetermined[:n] & ~is_void)
+        return end._replace(
+            fun=xp.where(is_void, math.nan, end.fun),
+            status=xp.where(is_void, np.int32(Status.NON_FINITE_START), end.status),
+            own=own._replace(spread=(spread, xp.asarray(first.points - rank, np.int32))),
+        )
+
+    def report(self, problem: Problem, end: End) -> CurveFit:
+        (spread, dof), level, xp = end.own.spread, end.own.level, tree.library(end.x)
+        if not self.absolute_sigma:
+            noise = level / xp.sqrt(xp.maximum(dof, 1).astype(level.dtype))
+            with np.errstate(all="ignore"):
+                spread = spread._replace(stderr=xp.where(dof > 0, spread.stderr * noise, math.inf))
+        known, active = end.status == int(Status.CONVERGED), problem.active(end.x)
+        stderr, pcov = spread.flagged(known if active is None else known & (active == 0))
+        return CurveFit(
+            problem.space.unpack(end.x), end.fun, end.status, end.nit, end.nfev, active, pcov,
+            stderr, spread.undetermined, dof, self.names, self.absolute_sigma, history=end.history,
+        )  # fmt: skip
 
 
-def report(found: Found, points: Any, names: tuple[str, ...], absolute_sigma: bool) -> CurveFit:
-    """The fit of so many `points`. It takes NumPy's arrays or JAX's, and returns the same."""
-    assert found.spread is not None
-    (spread, rank), xp = found.spread, found.cost.__array_namespace__()
-    dof = xp.asarray(points - rank, dtype=np.int32)
-    if not absolute_sigma:
-        noise = found.level / xp.sqrt(xp.maximum(dof, 1).astype(found.level.dtype))
-        with np.errstate(all="ignore"):
-            spread = spread._replace(stderr=xp.where(dof > 0, spread.stderr * noise, math.inf))
-    known = found.status == int(Status.CONVERGED)
-    stderr, pcov = spread.flagged(known if found.active is None else known & (found.active == 0))
-    common = found.x, found.cost, found.status, found.nit, found.nfev, found.active
-    return CurveFit(*common, pcov, stderr, spread.undetermined, dof, names, absolute_sigma)
+def _at_start(problem: Problem) -> Misfit:
+    return problem.oracles[0].returned(problem.start)  # type: ignore[no-any-return]
+
+
+def _spread(eps: float, x: Array, box: Any, points: Array, reading: Any) -> Any:
+    model = Direct(Traits(eps, points, jnp.zeros_like(points)), box)
+    return covariance.of_fit(model, model.at(x, reading))
+
+
+@functools.cache
+def _compiled_spread(eps: float) -> Callable[..., Any]:
+    stepped = host.Stepped(lambda operands: _spread(eps, *operands))
+
+    def spread(*operands: Any) -> Any:
+        with jax.enable_x64(operands[0].dtype == np.float64):
+            return stepped.on(operands)(operands)
+
+    return spread

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg.fitting.data import as_floats, library_of
+from jaxcg import tree
+from jaxcg.fitting.data import as_floats
 from jaxcg.inputs.bounds import Bounds, check_bounds
 
 
@@ -107,7 +108,7 @@ def _with_column(start: Any, column: int, value: Any, name: str) -> Any:
         value = np.asarray(value)
         if not np.isfinite(value).all():
             raise ValueError(f"{name} must be finite, not {value}.")
-    xp, chosen = library_of(start, value), np.arange(start.shape[-1]) == column
+    xp, chosen = tree.library(start, value), np.arange(start.shape[-1]) == column
     return xp.where(*xp.broadcast_arrays(chosen, value[..., None], start))
 
 
@@ -122,7 +123,7 @@ def sides(bounds: Any, start: Any) -> Bounds:
     def spread(side: Any) -> Any:
         side = side if isinstance(side, jax.core.Tracer) else np.asarray(side)
         shape = start.shape if side.ndim > 1 else start.shape[-1:]
-        return library_of(side).broadcast_to(side, shape)
+        return tree.library(side).broadcast_to(side, shape)
 
     return Bounds(*map(spread, checked))
 
@@ -130,7 +131,7 @@ def sides(bounds: Any, start: Any) -> Bounds:
 def pinned(bounds: Any, start: Any, flags: Any) -> Bounds:
     """Equal bounds that hold the flagged parameters at `start`, and `bounds` for the rest."""
     lower, upper = sides(bounds, start)
-    xp = library_of(lower, upper, start)
+    xp = tree.library(lower, upper, start)
     return Bounds(*(xp.where(*xp.broadcast_arrays(flags, start, s)) for s in (lower, upper)))
 
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcg import tree
 from jaxcg.backend import pointwise
 from jaxcg.fitting import evaluation
-from jaxcg.fitting.data import Data, as_floats, check_finite, library_of
+from jaxcg.fitting.data import Data, as_floats, check_finite
 
 Model = Callable[..., Any]
 
@@ -48,13 +49,13 @@ def _stacked(rows: Any, name: str, lengths: list[int], omit: bool) -> Any:
         if name != "sigma":
             check_finite(row, f"{name}[{k}]", omit)
         longer.append(row.reshape(row.shape or 1).take(np.arange(max(lengths)), -1, mode="clip"))
-    return library_of(*longer).stack(longer)
+    return tree.library(*longer).stack(longer)
 
 
 def unpadded(model: Model, n: int, given: Data, lengths: list[int]) -> tuple[Model, Data]:
     """A `model` of n parameters and `padded` data, such that the padding has no effect."""
     x, y = given.x, given.y
-    y = library_of(y).where(np.arange(y.shape[1]) < np.c_[lengths], y, np.nan)
+    y = tree.library(y).where(np.arange(y.shape[1]) < np.c_[lengths], y, np.nan)
     if not _is_pointwise(model, n, x[0]):
         model, x = _shortening(model, lengths), (x, np.array(lengths, np.int32))
     return model, given._replace(x=x, y=y)
@@ -63,7 +64,7 @@ def unpadded(model: Model, n: int, given: Data, lengths: list[int]) -> tuple[Mod
 def _is_pointwise(model: Model, n: int, x: Any) -> bool:
     m, x = x.shape[-1], np.ones(x.shape, x.dtype)
     traced = evaluation.trace(functools.partial(evaluation.flat, model, (m,)), n, x, widens=False)
-    return traced is not None and m != n and pointwise.key(traced.program.closed, m) is not None
+    return traced is not None and m != n and pointwise.key(traced.flat.closed, m) is not None
 
 
 def _shortening(model: Model, lengths: list[int]) -> Model:
@@ -72,7 +73,7 @@ def _shortening(model: Model, lengths: list[int]) -> Model:
 
     def shortened(length: int, x: Any, *params: Any) -> Any:
         values = model(x[..., :length], *params)
-        xp = library_of(values, *params)
+        xp = tree.library(values, *params)
         return xp.pad(xp.broadcast_to(values, (length,)), (0, x.shape[-1] - length), mode="edge")
 
     def of_row(row: tuple[Any, Any], *params: Any) -> Any:
@@ -87,12 +88,12 @@ def _shortening(model: Model, lengths: list[int]) -> Model:
 
 def split(given: Data, y: Any) -> Data:
     """`given`, which was made for the real parts of `y`, with the imaginary parts after them."""
-    xp, (x, real, sigma, whitener) = library_of(given.y, y), given
+    xp, (x, real, sigma, whitener) = tree.library(given.y, y), given
     both = xp.concatenate([real, xp.where(xp.isnan(real), np.nan, y.imag)], -1)
     if sigma is not None and sigma.shape[-1:] == real.shape[-1:]:
-        sigma = library_of(sigma).concatenate([sigma, sigma], -1)
+        sigma = tree.library(sigma).concatenate([sigma, sigma], -1)
     if whitener is not None:
-        xp = library_of(whitener)
+        xp = tree.library(whitener)
         whitener = xp.block([[whitener, 0 * whitener], [0 * whitener, whitener]])
     return Data(x, both, sigma, whitener)
 
@@ -102,7 +103,7 @@ def splitting(model: Model, shape: tuple[int, ...]) -> Model:
 
     def real(x: Any, *params: Any) -> Any:
         values = model(x, *params)
-        xp = library_of(values, *params)
+        xp = tree.library(values, *params)
         if not xp.iscomplexobj(values):
             raise TypeError(
                 "ydata is complex, but the model is real. Fit ydata.real or abs(ydata), or write "

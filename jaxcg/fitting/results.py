@@ -1,153 +1,34 @@
-"""What the fitters return, and how it prints."""
+"""What `curve_fit` returns, and how it prints."""
 
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxcg import tree
 from jaxcg.fitting.band import Band, of_model, quantile
-from jaxcg.fitting.data import library_of
 from jaxcg.results import printing
-from jaxcg.results.outcome import STATIC, Outcome
-from jaxcg.results.status import MESSAGES, Status
+from jaxcg.results.fit import FitOutcome
+from jaxcg.results.outcome import STATIC
 
-_MESSAGES = MESSAGES | {
-    Status.CONVERGED: "Converged: the cost is at a minimum.",
-    Status.STALLED: (
-        "Stalled, with no proof of a minimum. If parameters are nearly collinear, centre the data "
-        "or use float64 (jax_enable_x64). If one has lost its effect on the residuals, start "
-        "nearer. A kink, a wrong derivative or a gtol out of reach also ends this way."
-    ),
-    Status.MAX_ITERATIONS: "Out of iterations. Raise maxiter, go on from x, or start nearer.",
-    Status.MAX_EVALUATIONS: "Out of evaluations. Raise maxfev, go on from x, or start nearer.",
-    Status.NON_FINITE_START: (
-        "Non-finite start: a residual or its derivative is NaN or infinite there. Check the data, "
-        "and start inside the model's domain."
-    ),
-}
-_NUMB = (
-    "Stalled where the cost does not respond to any parameter: on a plateau, at a maximum or at a "
-    "saddle. Check that the model uses its parameters, and start where it reaches the data."
-)
 # A value is printed to this many digits beyond the first of its standard error.
 SHOWN_DIGITS = 2
 # The report lists correlations of at least this size, as lmfit does, but at most this many.
 CORRELATED, MOST_PAIRS = 0.1, 6
 
 
-@dataclasses.dataclass(repr=False, eq=False)
-class _Fit(Outcome):
-    _MESSAGES = _MESSAGES
-
-    x: Any
-    cost: Array
-    status: Array
-    nit: Array
-    nfev: Array
-    active: Any
-    _remark: str = dataclasses.field(default="", metadata=STATIC, kw_only=True)
-    _cause: str = dataclasses.field(default="", metadata=STATIC, kw_only=True)  # of a failure
-
-    def _explain(self, status: int) -> str:
-        if status == Status.STALLED and self._is_numb():
-            return _NUMB
-        return f"{_MESSAGES[status]} {self._cause}".rstrip()
-
-    def _is_numb(self) -> bool:
-        """Whether no variable has any effect at x."""
-        raise NotImplementedError
-
-    def _with_source(self, source: Any) -> Self:
-        """This result, with what its lazy fields come from. That is no part of the pytree."""
-        vars(self)["_source"] = source
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_source"}
-
-    def _lines(self) -> list[str]:
-        numbers = {"cost": self.cost, "iterations": self.nit, "evaluations": self.nfev}
-        rows = {label: printing.number(a) for label, a in numbers.items()}
-        return printing.table(
-            rows if np.ndim(self.status) else {"x": printing.variables(self.x)} | rows
-        )
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(repr=False, eq=False)
-class LeastSquaresResult(_Fit):
-    """What `least_squares` found. It is a pytree; in a batch every field has a leading axis.
-
-    Attributes:
-        x: The best point, with the structure, shapes and dtypes of ``x0``.
-        cost: Half the sum of the squared residuals there, or of their losses.
-        status: Why the solve stopped: an integer array that compares with `Status`.
-        nit: Steps taken.
-        nfev: Points at which the residuals were evaluated, each time with derivatives.
-        active: With ``bounds``, integers shaped like `x`: -1 on a lower bound, 1 on an upper one.
-        grad: The gradient of the cost at `x`, as `jax.grad` gives it.
-        grad_norm: Its 2-norm, projected on the bounds.
-    """
-
-    grad: Any
-    grad_norm: Array
-
-    @property
-    def fun(self) -> Array:
-        """The residuals at `x`, as one vector and before any loss. They are computed when asked."""
-        return self._look("fun")
-
-    @property
-    def jac(self) -> Array:
-        """Their Jacobian, with a row for each residual. It is computed when asked."""
-        return self._look("jac")
-
-    @property
-    def optimality(self) -> Array:
-        """SciPy's measure: the largest entry of the gradient that no bound holds back."""
-        grad, sides = jax.tree.leaves(self.grad), jax.tree.leaves(self.active)
-        xp, rank = self.cost.__array_namespace__(), np.ndim(self.status)
-        free = [xp.where(s * g < 0, 0, g) for g, s in zip(grad, sides, strict=False)] or grad
-        largest = [xp.max(xp.abs(g).reshape(*g.shape[:rank], -1), axis=-1) for g in free]
-        return functools.reduce(xp.maximum, largest)  # type: ignore[no-any-return]
-
-    @property
-    def active_mask(self) -> Any:
-        """SciPy's name for `active`, which here is zeros if there are no bounds."""
-        if self.active is not None:
-            return self.active
-        return jax.tree.map(lambda a: np.zeros(a.shape, np.int8), self.x)
-
-    @property
-    def njev(self) -> Array:
-        """Evaluations that also took the Jacobian, which is all of them."""
-        return self.nfev
-
-    def _look(self, name: str) -> Array:
-        if (look := vars(self).get("_source")) is None:
-            raise AttributeError(
-                f"Only the result of a single call has {name}, and it does not outlive jit, vmap "
-                "or a copy. Call your function at result.x."
-            )
-        return look(name)  # type: ignore[no-any-return]
-
-    def _is_numb(self) -> bool:
-        return not any(map(np.any, jax.device_get(jax.tree.leaves(self.grad))))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(repr=False, eq=False)
-class CurveFit(_Fit):
+class CurveFit(FitOutcome):
     """What `curve_fit` found. It unpacks as ``popt, pcov``, and prints as a table.
 
-    It is a pytree, with ``x``, ``cost``, ``status``, ``nit``, ``nfev`` and ``active`` as in a
-    `LeastSquaresResult`. In a batch every array has a leading axis.
+    It is a pytree, with ``x``, ``cost``, ``status``, ``nit``, ``nfev``, ``active`` and
+    ``history`` as in a `LeastSquaresResult`. In a batch every array has a leading axis.
 
     Attributes:
         pcov: The covariance of the parameters, with those on a bound taken as fixed.
@@ -201,13 +82,13 @@ class CurveFit(_Fit):
             return 2 * self.cost
         residuals = self._fitting("the chisq of a robust fit").residuals(self.x)
         squares = abs(residuals.reshape(*self.cost.shape, -1)) ** 2
-        return library_of(squares).nansum(squares, -1)
+        return tree.library(squares).nansum(squares, -1)
 
     @property
     def reduced_chisq(self) -> Any:
         """`chisq` for each degree of freedom. With `shared` parameters, that of the whole fit."""
         chisq = self.chisq.sum() if self.shared else self.chisq
-        xp = library_of(chisq, self.dof)
+        xp = tree.library(chisq, self.dof)
         return chisq / xp.where(self.dof > 0, self.dof.astype(chisq.dtype), math.nan)
 
     def band(self, x: Any, level: float = 0.95, model: Callable[..., Any] | None = None) -> Band:

@@ -44,7 +44,7 @@ def caller() -> int:
     while (
         sys._getframe(level)
         .f_globals.get("__name__", "")
-        .startswith(("jaxcg.fitting", "jaxcg.backend"))
+        .startswith(("jaxcg.api", "jaxcg.fitting", "jaxcg.backend"))
     ):
         level += 1
     return level

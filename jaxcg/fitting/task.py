@@ -1,5 +1,6 @@
 """A checked call of `curve_fit`, which can be solved from any start: one fit, or a batch."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -9,15 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg import tree
 from jaxcg.backend import xla
+from jaxcg.driver import solve
 from jaxcg.fitting import evaluation, losses, misfit, parameters, reshaping, rounding, single
-from jaxcg.fitting.data import Data, as_floats, check_counts, check_finite, library_of
+from jaxcg.fitting.data import Data, as_floats, check_counts, check_finite
 from jaxcg.fitting.data import prepare as prepare_data
 from jaxcg.fitting.results import CurveFit
 from jaxcg.inputs.bounds import Bounds
-from jaxcg.inputs.options import Options
-from jaxcg.oracle import fidelity, untraced
+from jaxcg.oracle import fidelity
+from jaxcg.oracle.capture import UntraceableError
 from jaxcg.sweep import engine
+from jaxcg.sweep.engine import Batching
 
 SHARED = Data(None, None, None, None)
 
@@ -29,13 +33,12 @@ class Fitting(NamedTuple):
         problem: Its data is real and of one shape, and its model is restated to match.
         model: The user's own.
         axes: 0 for each array of the data that has a row for each fit.
-        sweep: The options of `multistart` that were given.
     """
 
-    problem: single.Problem
+    problem: single.Curve
     model: Callable[..., Any]
     axes: Data
-    sweep: dict[str, Any]
+    batching: Batching
     is_complex: bool
 
     def changed(self, **fields: Any) -> "Fitting":
@@ -48,7 +51,7 @@ class Fitting(NamedTuple):
         if self.axes.y is None:
             data = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, data)
         kept = self.changed(data=data, model=fidelity.frozen(self.problem.model))
-        return kept._replace(model=fidelity.frozen(self.model), sweep={})
+        return kept._replace(model=fidelity.frozen(self.model), batching=Batching())
 
     def is_traced(self, *others: Any) -> bool:
         """Whether a transformation is under way, or has left its tracers here."""
@@ -64,50 +67,42 @@ class Fitting(NamedTuple):
             )
         parts = zip(problem.data, self.axes, strict=True)
         data = Data._make(a if axis is None else take(a, index) for a, axis in parts)
-        changed = self.changed(data=data, bounds=bounds, progress=False)
-        return changed._replace(axes=self.axes if np.ndim(index) else SHARED, sweep={})
+        changed = self.changed(
+            data=data, bounds=bounds, options=problem.options._replace(progress=False)
+        )
+        return changed._replace(axes=self.axes if np.ndim(index) else SHARED, batching=Batching())
 
     def is_compiled(self, starts: Any) -> bool:
         """Whether a batch is one program. If not, its rows are fitted in turn."""
+        if self._must_compile(starts) or self.problem.jit is False:
+            return self._must_compile(starts)
+        start = np.ones(starts.shape[1], starts.dtype)
+        return solve.capture(self.rows(0, starts).problem.task(start)) is not None
+
+    def _must_compile(self, starts: Any) -> bool:
         problem = self.problem
-        leaves = jax.tree.leaves((problem.data, starts))
-        if problem.jit or self.sweep or self.is_traced(starts) or xla.is_spread(leaves):
+        if problem.jit or self.batching.given or self.is_traced(starts):
             return True
-        if problem.jit is False:
-            return False
-        data, start = (
-            tuple(self.rows(0, starts).problem.data),
-            np.ones(starts.shape[1], starts.dtype),
-        )
-        return untraced.capture(problem.misfit, Options(), start, data) is not None
+        return xla.is_spread(jax.tree.leaves((problem.data, starts)))
 
     def solve(self, starts: Any) -> CurveFit:
         """The fit from one start, or a fit from each row of them."""
-        if starts.ndim == 1:
-            return self._unlifted(single.fit(self.problem, starts))
-        if self.problem.jit is not False or self.is_compiled(starts):
-            try:
-                return self._unlifted(self._as_one_program(starts))
-            except Exception:  # to ask first would cost every call a trace
-                if self.is_compiled(starts):
-                    raise
-        return stack([self.rows(k, starts).solve(start) for k, start in enumerate(starts)])
-
-    def _as_one_program(self, starts: Any) -> CurveFit:
         problem = self.problem
-        fits: CurveFit = engine.run(
-            misfit.solve_whole, problem.misfit, Options(), starts, tuple(problem.data),
-            (None, None, problem.maxiter, problem.scipy.maxfev), *problem.settings,
-            args_axes=None if self.axes.y is None else tuple(self.axes), bounds=problem.bounds,
-            progress=problem.progress, **self.sweep,
-        )  # fmt: skip
-        rounding.warn_of(fits, xdata=problem.data.x, ydata=problem.data.y)
-        return fits
+        if starts.ndim == 1:
+            return self._unlifted(single.fit(problem, starts))
+        if (must := self._must_compile(starts)) or problem.jit is None:
+            axes = None if self.axes.y is None else tuple(self.axes)
+            with contextlib.suppress(UntraceableError):
+                batching = self.batching._replace(args_axes=axes)
+                fits = engine.solve(problem.task(starts), batching, optional=not must)
+                rounding.warn_of(fits, xdata=problem.data.x, ydata=problem.data.y)
+                return self._unlifted(fits)
+        return stack([self.rows(k, starts).solve(start) for k, start in enumerate(starts)])
 
     def _unlifted(self, fit: CurveFit) -> CurveFit:
         if self.problem.loss != "poisson":
             return fit
-        xp = library_of(fit.cost)
+        xp = tree.library(fit.cost)
         return dataclasses.replace(fit, cost=xp.maximum(fit.cost - self.lift(fit.cost.dtype), 0))
 
     def lift(self, dtype: Any) -> Any:
@@ -132,7 +127,7 @@ class Fitting(NamedTuple):
 
         def of_row(params: Any, data: Data) -> Any:
             predicted = problem.model(data.x, *params)
-            xp = library_of(predicted, data.y)
+            xp = tree.library(predicted, data.y)
             predicted = xp.broadcast_to(predicted, data.y.shape)
             if problem.loss == "poisson":
                 with np.errstate(all="ignore"):
@@ -162,7 +157,7 @@ class Fitting(NamedTuple):
 
 
 def prepare(
-    problem: single.Problem, p0: Any, sweep: dict[str, Any], nan_policy: str, checks_x: bool | None
+    problem: single.Curve, p0: Any, batching: Batching, nan_policy: str, checks_x: bool | None
 ) -> Fitting:
     """From a `problem` that holds the data as the user gave it."""
     (x, y, sigma, _), model, n = problem.data, problem.model, p0.shape[-1]
@@ -192,17 +187,18 @@ def prepare(
         if sigma is not None or is_complex:
             raise ValueError("loss='poisson' takes real counts and no sigma: it knows their noise.")
         check_counts(data.y)
-    if axes.y is None and p0.ndim == 1:
+    if axes.y is None and p0.ndim == 1 and problem.task(p0).is_plain:
         predict = functools.partial(misfit.predict, model)
-        checked = fidelity.as_written(predict, p0, (data.x,), problem.bounds, problem.jit)
+        checked = fidelity.as_written(predict, p0, (data.x,), problem.bounds, bool(problem.steps))
         model = model if checked is predict else lambda x, *params: checked(params, x)
     if lengths:
         model, data = reshaping.unpadded(model, n, data, lengths)
     if is_complex:
         model = reshaping.splitting(model, y.shape[axes.y == 0 :])
         data = reshaping.split(data, y)
-    sweep = {name: value for name, value in sweep.items() if value is not None}
-    return Fitting(problem._replace(model=model, data=data), problem.model, axes, sweep, is_complex)
+    return Fitting(
+        problem._replace(model=model, data=data), problem.model, axes, batching, is_complex
+    )
 
 
 def _in_order(model: Callable[..., Any], keys: tuple[Any, ...], x: Any, *params: Any) -> Any:

@@ -12,17 +12,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.inputs import call
+from jaxcg.driver import solve
+from jaxcg.driver import stepwise as from_python
+from jaxcg.driver.task import Task
+from jaxcg.driver.task import compiled as compiled_program
 from jaxcg.inputs.bounds import Bounds
-from jaxcg.inputs.limits import Limits
-from jaxcg.inputs.options import Iterate, Options
+from jaxcg.inputs.limits import Limits, fill_limits
+from jaxcg.inputs.options import Iterate
 from jaxcg.inputs.space import Space
-from jaxcg.minimising import plain
-from jaxcg.minimising.solve import solve_whole
 from jaxcg.oracle import objective
+from jaxcg.oracle.capture import Call
+from jaxcg.oracle.function import Point, ScalarOracle
 from jaxcg.results.minimum import Result
 from jaxcg.results.status import Status
-from jaxcg.solvers.minimiser.state import Point
+from jaxcg.solvers.algorithm import Problem
+from jaxcg.solvers.minimiser.algorithm import Minimisation
 from jaxcg.sweep.job import Job
 from jaxcg.sweep.meshes import Placement
 
@@ -51,12 +55,23 @@ Hopper = Callable[[Hops, Limits], Ends]
 
 
 class _Frame:
-    """The variables z of one hop, in the arrays of the library `xp`."""
+    """The variables z of one hop, and the oracle in them, in the arrays of the library `xp`."""
 
-    def __init__(self, hop: Hops, bounds: Bounds, xp: Any) -> None:
-        self._hop, self._outer, self._xp = hop, bounds, xp
+    aux_types = None
+
+    def __init__(self, hop: Hops, bounds: Bounds, oracle: ScalarOracle, xp: Any) -> None:
+        self._hop, self._outer, self._oracle, self._xp = hop, bounds, oracle, xp
         self.start, self._walker = xp.ones_like(hop.start), self._z(hop.walker)
         self.bounds = Bounds(*map(self._z, bounds))
+        self.eps, self.cost = oracle.eps, oracle.cost
+
+    def gradient(self, z: Any) -> Point:
+        point = self._read(self.x(z))
+        with np.errstate(over="ignore"):
+            return Point(z, point.fun, self._hop.unit * point.jac, None)
+
+    def _read(self, x: Any) -> Point:
+        return self._oracle.gradient(x)
 
     def _z(self, x: Any) -> Any:
         return 1 + (x - self._hop.start) / self._hop.unit
@@ -95,59 +110,55 @@ def _in_turn(one: Callable[[Hops, Limits, Ends], None], hops: Hops, limits: Limi
     return ends
 
 
-def stepwise(make_source: Callable[[np.ndarray], plain.Source], options: Options) -> Hopper:
-    """The hops by the shared solver, on the objective that is made at the first start."""
-    source: Any = None
+def stepwise(make_oracle: Callable[[np.ndarray], ScalarOracle], task: Task) -> Hopper:
+    """The hops by the stored solver, on the oracle that is made at the first start."""
+    oracle: Any = None
     counted = 0
 
     def one(hop: Hops, limits: Limits, end: Ends) -> None:
-        nonlocal source
-        source, frame = source or make_source(hop.start), _Frame(hop, limits.bounds, np)
+        nonlocal oracle
+        oracle = oracle or make_oracle(hop.start)
 
-        def read(z: np.ndarray) -> Point:
-            nonlocal counted
-            point = source.read(x := frame.x(z))
-            calls = source.calls() if source.calls else counted + 1
-            end.nfev[...], counted = end.nfev + calls - counted, calls
-            if -np.inf < point.fun < end.fun:
-                end.x[...], end.fun[...] = x, point.fun
-            with np.errstate(over="ignore"):
-                return Point(None, point.fun, hop.unit * point.jac, None)
+        class Noting(_Frame):
+            def _read(self, x: np.ndarray) -> Point:
+                nonlocal counted
+                point = oracle.gradient(x)
+                calls = getattr(oracle, "calls", counted + 1)
+                end.nfev[...], counted = end.nfev + calls - counted, calls
+                if -np.inf < point.fun < end.fun:
+                    end.x[...], end.fun[...] = x, point.fun
+                return point
 
-        own = source._replace(space=Space.flat(hop.start), read=read, calls=None)
-        with jax.enable_x64(hop.start.dtype == np.float64):
-            run = plain.start(own, options, frame.start, (), limits._replace(bounds=frame.bounds))
-        found = plain.complete(run, own, Options(callback=frame.is_futile), may_compile=False)
-        end.status[...] = found.status
+        frame, space = Noting(hop, limits.bounds, oracle, np), Space.flat(hop.start)
+        own = task._replace(functions=(), options=task.options._replace(callback=frame.is_futile))
+        limits = limits._replace(bounds=frame.bounds)
+        problem = from_python.problem_of(own, space, frame.start, limits, [frame])
+        end.status[...] = from_python.loop(task.algorithm, problem).status  # type: ignore[union-attr]
 
     return functools.partial(_in_turn, one)
 
 
-def compiled(now: call.Call, space: Space, placement: Placement | None) -> Hopper:
+def compiled(call: Call, space: Space, placement: Placement | None) -> Hopper:
     """The hops as one sweep. On a CPU it has one lane, so that no evaluation is made in vain."""
-    solve = call.compiled(_hop, now.fun, now.options, space)
+    one = compiled_program(_hop, call, space)
 
     def run(hops: Hops, limits: Limits) -> Ends:
-        shared = (None,) * len(jax.tree.leaves((now.args, limits)))
-        job = Job(solve, (hops, now.args, limits), (0,) * len(hops) + shared, len(hops.fun))
+        shared = (None,) * len(jax.tree.leaves((call.args, limits)))
+        job = Job(one, (hops, call.args, limits), (0,) * len(hops) + shared, len(hops.fun))
         return job.mapped(placement)(*job.operands)  # type: ignore[no-any-return]
 
     return run
 
 
-def _hop(fun: Any, options: Options, hop: Hops, args: Any, limits: Limits, space: Space) -> Ends:
-    """One hop as one program: a `call.Driver`."""
-    frame = _Frame(hop, limits.bounds, jnp)
-    traced, data = objective.trace(fun, options.jac, options.has_aux, space, hop.start, args)
-
-    def reading(z: Any) -> tuple[Any, Any]:
-        point = traced(frame.x(z), data)
-        return point.fun, hop.unit * point.jac
-
-    own = Options(options.method, options.line_search, jac=True, callback=frame.is_futile)
-    limits = limits._replace(bounds=frame.bounds)
-    found = solve_whole(reading, own, frame.start, (), limits, 1)
-    return Ends(frame.x(found.x), found.fun, found.nfev, found.status)
+def _hop(call: Call, hop: Hops, limits: Limits, space: Space) -> Ends:
+    """One hop: a `Program`."""
+    oracle = objective.trace(call.functions[0], space, hop.start, call.args)
+    frame, flat = _Frame(hop, limits.bounds, oracle, jnp), Space.flat(hop.start)
+    call = call._replace(options=call.options._replace(callback=frame.is_futile))
+    limits = fill_limits(limits._replace(bounds=frame.bounds), frame.start, flat)
+    problem, algorithm = Problem(flat, frame.start, limits, (frame,), call), Minimisation()
+    end = solve.loop(algorithm, problem, *algorithm.whole(problem), 1)
+    return Ends(frame.x(end.x), end.fun, end.nfev, end.status)
 
 
 def constrained(minimize: Callable[..., Result], space: Space) -> Hopper:

@@ -1,68 +1,81 @@
 """The rounds of a search: from Python in a plain call, and otherwise as one compiled loop."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import lax
 
-from jaxcg.driver import stepwise
-from jaxcg.driver.progress import Bar
+from jaxcg.driver import solve
+from jaxcg.driver.observers import Observed, Watch
+from jaxcg.driver.progress import Bar, Standing
 from jaxcg.hopping.hops import Ends, Hopper, Interrupted
 from jaxcg.hopping.search import Search, State
 from jaxcg.inputs.bounds import Bounds
-from jaxcg.inputs.limits import Limits
-from jaxcg.inputs.options import UNLIMITED
-from jaxcg.results.status import Status
+from jaxcg.inputs.limits import UNLIMITED, Limits
+from jaxcg.solvers.contract import Progress
 
 # With its test and its share of setting up, a step of a hop costs twice that of a long solve.
-EARNED = stepwise.EARNED // 2
+EARNED = solve.EARNED // 2
 
 
-def on_host(
-    search: Search, in_steps: Hopper | None, at_once: Hopper | None, progress: bool
-) -> State:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rounds(Observed):
+    """An observed search. Its bar counts evaluations."""
+
+    solver: Search
+
+    @classmethod
+    def of(
+        cls,
+        search: Search,
+        callback: Callable[[Progress], Any] | None,
+        history: int,
+        progress: bool,
+    ) -> "Rounds":
+        return cls(
+            search, callback, history, Bar(" evaluations", "best={0.fun:.8g}") if progress else None
+        )
+
+    def _standing(self, now: Progress) -> Standing:
+        return Standing(now.nfev, now.fun, now.grad_norm)
+
+
+def on_host(rounds: Rounds, in_steps: Hopper | None, at_once: Hopper | None) -> Watch:
     """The last state. The hops are made `in_steps` until the compilation of `at_once` is earned.
 
     Only this search's own evaluations count for that, so that a seed always gives the same answer.
     """
-    state, bar = search.begin(), _bar()
+    search, watch = rounds.solver, rounds.begin()
     try:
-        while search.is_running(state):
-            is_early = in_steps and search.least_nfev(state) < EARNED
+        while rounds.is_running(watch):
+            is_early = in_steps and search.least_nfev(watch.inner) < EARNED
             hopper: Any = in_steps if is_early or not at_once else at_once
-            state = search.tell(state, Ends._make(map(np.asarray, _round(search, hopper, state))))
-            if progress:
-                bar.show(search.is_running(state), search.progress(state))
+            ends = _round(search, hopper, watch.inner)
+            watch = rounds.tell(watch, Ends._make(map(np.asarray, ends)))
     except KeyboardInterrupt as interrupt:
         if isinstance(interrupt, Interrupted):
-            state = search.tell(state, *interrupt.args)
-        if not np.isfinite(search.progress(state).fun):
+            watch = watch._replace(inner=search.tell(watch.inner, *interrupt.args))
+        if not np.isfinite(float(rounds.progress(watch).fun)):
             raise
-        state = state._replace(status=np.int32(Status.CALLBACK))
+        watch = watch._replace(is_stopped=np.True_)
     finally:
-        bar.close()
-    return search.finish(state)
+        if rounds.bar:
+            rounds.bar.close()
+    return watch
 
 
-def traced(search: Search, hopper: Hopper, progress: bool) -> State:
+def traced(rounds: Rounds, hopper: Hopper) -> Watch:
     """The last state, under a transformation of JAX's."""
-    bar = _bar()
 
-    def advance(state: State) -> State:
-        state = search.tell(state, _round(search, hopper, state))
-        if progress:
-            jax.debug.callback(bar.show, search.is_running(state), search.progress(state))
-        return state
+    def advance(watch: Watch) -> Watch:
+        return rounds.tell(watch, _round(rounds.solver, hopper, watch.inner))
 
-    return search.finish(lax.while_loop(search.is_running, advance, search.begin()))
+    return lax.while_loop(rounds.is_running, advance, rounds.begin())  # type: ignore[no-any-return]
 
 
 def _round(search: Search, hopper: Hopper, state: State) -> Ends:
     hops, maxfev = search.ask(state)
     bounds = Bounds(search.region.lower, search.region.upper)
     return hopper(hops, Limits(None, search.ftarget, UNLIMITED, maxfev, bounds))
-
-
-def _bar() -> Bar:
-    return Bar(" evaluations", "best={0.fun:.8g}")

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxcg.driver import observers
+from jaxcg.driver.observers import Watch
 from jaxcg.hopping.basins import Basins
 from jaxcg.hopping.search import Records, Search, State
 from jaxcg.inputs.space import Space
@@ -14,6 +16,7 @@ from jaxcg.results import printing
 from jaxcg.results.minimum import Result
 from jaxcg.results.outcome import STATIC
 from jaxcg.results.status import MESSAGES, Status
+from jaxcg.solvers.contract import End
 
 PRINTED = 5  # values of minima
 _UNPROVED = "No search can prove that there is nothing lower."
@@ -34,7 +37,8 @@ class GlobalResult(Result):
 
     ``nfev`` counts every evaluation of the search, and ``nit`` its local solves. The status is
     ``CONVERGED`` if the search ran out of patience and ``x`` is a local minimum, and ``CALLBACK``
-    after Ctrl-C, when ``x`` is not polished and ``jac`` is NaN.
+    after Ctrl-C or a callback's stop. In a plain call ``x`` is then not polished, and ``jac`` is
+    NaN.
 
     Attributes:
         npopulations: How many populations of walkers were started.
@@ -114,10 +118,11 @@ def unpolished(last: State, space: Space) -> Result:
     return Result(space.unpack(x), fun, jac, np.nan * fun, status, none, none, none, none)  # type: ignore[arg-type]
 
 
-def join(search: Search, last: State, polished: Result, space: Space) -> GlobalResult:
-    """The polished point with the search's counts."""
-    xp, tally, found = search.xp, last.tally, (polished.x, polished.fun, polished.status)
-    x, fun, local = jax.device_get(found) if xp is np else lax.stop_gradient(found)
+def join(search: Search, watch: Watch, last: State, polished: Result, space: Space) -> GlobalResult:
+    """The polished point with the search's counts and history."""
+    xp, tally = search.xp, last.tally
+    found = polished.x, polished.fun, polished.status, polished.grad_norm
+    x, fun, local, norm = jax.device_get(found) if xp is np else lax.stop_gradient(found)
     nfev = tally.nfev + xp.asarray(polished.nfev)
     count = xp.maximum(last.minima.count[0], (local == int(Status.CONVERGED)).astype(np.int32))
     best = zip(last.minima, (space.pack(jax.tree.map(xp.asarray, x)), fun, count), strict=True)
@@ -132,6 +137,9 @@ def join(search: Search, last: State, polished: Result, space: Space) -> GlobalR
         "_minima": Basins._make(xp.concatenate([new[None], old[1:]]) for old, new in best),
         "_records": earlier.extended(nfev, fun, xp),
     }
+    if watch.rows:
+        end = End(own["_minima"].x[0], fun, None, norm, local, own["nit"], nfev)
+        own["history"] = observers.unpacked(observers.closed(watch, end), space)
     if xp is np and isinstance(polished.fun, jax.Array):
         own = jax.device_put(own)
     fields = {field.name: getattr(polished, field.name) for field in dataclasses.fields(Result)}

@@ -22,7 +22,7 @@ from jaxcg.hopping.moves import Payoff
 from jaxcg.hopping.region import Region
 from jaxcg.results.status import RUNNING, Status
 from jaxcg.solvers import precision
-from jaxcg.solvers.contract import Progress, Solver
+from jaxcg.solvers.contract import End, Progress, Solver
 
 # Lengths are in widths of the box, as `Region.distance` measures them.
 
@@ -143,13 +143,18 @@ class Search(Solver):
             after = self._stop(self._propose(after), (ends.status == int(Status.UNBOUNDED)).any())
             return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)  # type: ignore[no-any-return]
 
-    def finish(self, state: State) -> State:
-        """The state, in which the first of the minima is a point of the box if none was found."""
+    def finish(self, state: State) -> End:
+        """Its own part is the state. The first minimum is a point of the box if none was found."""
         x = self.xp.where(state.minima.fun[0] < np.inf, state.minima.x, state.hops.start[:1])
-        return state._replace(minima=state.minima._replace(x=x))
+        state = state._replace(minima=state.minima._replace(x=x))
+        now = self.progress(state)
+        return End(*now[:4], state.status, now.nit, now.nfev, own=state)
 
     def progress(self, state: State) -> Progress:
-        return Progress(state.tally.nfev, state.minima.fun[0], None)
+        """The best point so far, whose gradient is not kept. An iteration is a local solve."""
+        x, fun, tally = state.minima.x[0], state.minima.fun[0], state.tally
+        unknown, nit = self.xp.full_like(x, np.nan), tally.rounds * np.int32(self.size)
+        return Progress(x, fun, unknown, unknown[0], nit, tally.nfev, None, state.step)
 
     def least_nfev(self, state: State) -> int:
         """The evaluations that a search on the host will have made, unless it meets its target."""

@@ -1,1 +1,1 @@
-"""A user's call, made into a `Problem`."""
+"""The arguments of a call, checked: variables, bounds, constraints, limits and options."""

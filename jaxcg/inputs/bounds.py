@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcg.inputs.box import Box
 from jaxcg.inputs.space import Space
@@ -186,19 +185,58 @@ def _check_values(lower: np.ndarray, upper: np.ndarray, name: str) -> None:
     raise ValueError(f"{where}, which hold no finite number. Check the sign of the infinity.")
 
 
-def pack_bounds(bounds: Bounds | None, space: Space) -> Box | None:
+def pack_bounds(bounds: Bounds | None, space: Space, xp: Any = jnp) -> Box | None:
     """Checked bounds for one start, as vectors of `space`. A single number stays one."""
-    return None if bounds is None else Box(*(_pack(side, space) for side in bounds))
+    return None if bounds is None else Box(*(_pack(side, space, xp) for side in bounds))
 
 
-def _pack(side: Any, space: Space) -> Vector:
-    def full(leaf: Array, shape: tuple[int, ...]) -> Array:
-        return jnp.broadcast_to(leaf, shape)
-
-    leaves = [jnp.asarray(leaf).astype(space.dtype) for leaf in jax.tree.leaves(side)]
+def _pack(side: Any, space: Space, xp: Any) -> Vector:
+    leaves = [xp.asarray(leaf).astype(space.dtype) for leaf in jax.tree.leaves(side)]
     pairs = list(zip(leaves, space.shapes, strict=True))
     if not space.joined:
-        return [leaf.reshape(()) if leaf.size == 1 else full(leaf, shape) for leaf, shape in pairs]
+        return [a.reshape(()) if a.size == 1 else xp.broadcast_to(a, shape) for a, shape in pairs]
     if len(leaves) == 1 and leaves[0].size == 1:
         return leaves[0].reshape(())
-    return jnp.concatenate([full(*pair).ravel() for pair in pairs])
+    return xp.concatenate([xp.broadcast_to(*pair).ravel() for pair in pairs])
+
+
+def flat_bounds(bounds: Bounds | None, space: Space, xp: Any = np) -> Box:
+    """Checked bounds, or none, as two vectors with an entry for each variable of a flat `space`."""
+    sides = pack_bounds(bounds, space, xp) or (-math.inf, math.inf)
+    return Box(*(xp.broadcast_to(xp.asarray(side, space.dtype), space.size) for side in sides))
+
+
+def exact_bounds(bounds: Any, space: Space, name: str = "x0") -> Bounds | None:
+    """`check_bounds` for a space of float64, in NumPy's arrays, whatever JAX's precision."""
+    with jax.enable_x64(True):
+        checked = check_bounds(bounds, space.unpack(np.zeros(space.size)), name=name)
+        return jax.tree.map(np.asarray, checked)  # type: ignore[no-any-return]
+
+
+def from_sides(bounds: Any) -> Any:
+    """SciPy's fitters take ``(lower, upper)``, and not a pair for each variable."""
+    if bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
+        return bounds
+    is_array = isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim > 0
+    if not ((isinstance(bounds, tuple | list) or is_array) and len(bounds) == 2):
+        raise TypeError(
+            "bounds must be jaxcg.Bounds(lower, upper) or a pair (lower, upper), each a number or "
+            "one for every variable. A list of (low, high) pairs is for minimize."
+        )
+    if type(bounds) is list and all(
+        type(pair) is tuple and np.shape(pair) == (2,) for pair in bounds
+    ):
+        _refuse_ambiguous(np.array(bounds, object))
+    return Bounds(*bounds)
+
+
+def _refuse_ambiguous(pairs: np.ndarray) -> None:
+    """Two pairs that `minimize` would read one way and SciPy's fitters another."""
+    if not all(isinstance(end, numbers.Real) for end in pairs.flat) or pairs[0, 1] == pairs[1, 0]:
+        return
+    if np.all(pairs[0] <= pairs[1]) and np.all(pairs[:, 0] <= pairs[:, 1]):
+        raise ValueError(
+            "bounds could be (lower, upper), or a (low, high) pair for each of two variables. Pass "
+            f"jaxcg.Bounds({pairs[0].tolist()}, {pairs[1].tolist()}) for the first, or "
+            f"jaxcg.Bounds({pairs[:, 0].tolist()}, {pairs[:, 1].tolist()}) for the second."
+        )

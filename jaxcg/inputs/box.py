@@ -23,7 +23,7 @@ class Box(NamedTuple):
 
     def clip(self, x: Vector) -> Vector:
         """The nearest point of the box."""
-        return jax.tree.map(jnp.clip, x, self.lower, self.upper)
+        return jax.tree.map(lambda a, *ends: a.clip(*ends), x, self.lower, self.upper)
 
     def is_valid(self) -> Array:
         """Whether the box holds a finite point."""
@@ -37,7 +37,8 @@ class Box(NamedTuple):
         """-1 where x is on its lower bound, 1 where on its upper bound alone, and 0 elsewhere."""
 
         def side(x: Array, lower: Array, upper: Array) -> Array:
-            return jnp.where(x <= lower, -1, jnp.where(x >= upper, 1, jnp.zeros_like(x)))
+            xp = tree.library(x)
+            return xp.where(x <= lower, -1, xp.where(x >= upper, 1, xp.zeros_like(x)))
 
         return jax.tree.map(side, x, self.lower, self.upper)
 

@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.results.outcome import STATIC
+from jaxcg import tree
 
 _SIDES = {"eq": (0.0, 0.0), "ineq": (0.0, math.inf)}  # SciPy's types
 _KEYS = {"type", "fun", "jac", "args"}
@@ -36,15 +36,25 @@ class Constraint:
     [-1.0, -1.0]
     """
 
-    fun: Callable[..., Any] = dataclasses.field(metadata=STATIC)
+    fun: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     lower: Any = -math.inf
     upper: Any = math.inf
-    jac: Callable[..., Any] | None = dataclasses.field(default=None, kw_only=True, metadata=STATIC)
+    jac: Callable[..., Any] | None = dataclasses.field(
+        default=None, kw_only=True, metadata={"static": True}
+    )
+
+
+class Limited(NamedTuple):
+    """What a constraint returned, as an array, and its limits."""
+
+    values: Any
+    lower: Any
+    upper: Any
 
 
 def gather(given: Any) -> tuple[Constraint, ...]:
     """None, one constraint or several, each in any form, as `Constraint`s with checked limits."""
-    if given is None:
+    if given is None or (type(given) is tuple and not given):
         return ()
     several = given if isinstance(given, list | tuple) else [given]
     return tuple(_checked(_convert(one, name(k)), name(k)) for k, one in enumerate(several))
@@ -53,6 +63,35 @@ def gather(given: Any) -> tuple[Constraint, ...]:
 def name(index: int) -> str:
     """What messages call a constraint."""
     return f"constraints[{index}]"
+
+
+def with_limits(one: Constraint, index: int) -> Callable[..., Limited]:
+    """A checked constraint as a function of ``(x, *args)``, for JAX's arrays or NumPy's."""
+    return functools.partial(_evaluate, one.fun, one.lower, one.upper, name(index))
+
+
+def _evaluate(fun: Any, lower: Any, upper: Any, name: str, x: Any, *args: Any) -> Limited:
+    returned = fun(x, *args)
+    is_number = isinstance(returned, int | float)  # JAX would keep it as a Python number
+    xp: Any = jnp if tree.is_traced(x) and not is_number else np
+    is_plain = isinstance(returned, list | tuple) or jax.tree_util.all_leaves([returned])
+    values = xp.asarray(returned) if is_plain and not isinstance(returned, str) else None
+    if values is None or values.dtype.kind not in "fiuV":
+        kind = type(returned).__name__ if values is None else values.dtype
+        raise TypeError(
+            f"{name} must return a real number or array, not {kind}. For g(x) <= 1, write "
+            "jaxcg.Constraint(g, upper=1)."
+        )
+    shape = np.broadcast_shapes(lower.shape, upper.shape)
+    sizes = zip(shape[::-1], values.shape[::-1], strict=False)
+    if len(shape) > values.ndim or any(size not in (1, wanted) for size, wanted in sizes):
+        if values.size != 1 or np.prod(shape) != 1:
+            raise ValueError(
+                f"{name} returns the shape {values.shape}, to which its limits, of the shape "
+                f"{shape}, do not broadcast. Give one number, or one for each entry."
+            )
+        return Limited(values, lower.reshape(()), upper.reshape(()))
+    return Limited(values, xp.asarray(lower), xp.asarray(upper))
 
 
 def _convert(one: Any, name: str) -> Constraint:
@@ -136,7 +175,7 @@ def _checked(one: Constraint, name: str) -> Constraint:
         raise ValueError(
             f"The limits of {name} have the shapes {lower.shape} and {upper.shape}, which differ."
         ) from None
-    if not any(isinstance(side, jax.core.Tracer) for side in (lower, upper)):
+    if not tree.is_traced(lower, upper):
         _check_values(name, *np.broadcast_arrays(lower, upper))
     return dataclasses.replace(one, lower=lower, upper=upper)
 
@@ -145,9 +184,8 @@ def _limit(given: Any, absent: float, name: str) -> Any:
     if isinstance(given, jax.Array):
         return given
     filled = jax.tree.map(lambda a: absent if a is None else a, given, is_leaf=lambda a: a is None)
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(filled))
     try:
-        return (jnp if is_traced else np).asarray(filled, float)
+        return (jnp if tree.is_traced(filled) else np).asarray(filled, float)
     except (TypeError, ValueError):
         raise TypeError(f"A limit of {name} must be real numbers or None, not {given!r}.") from None
 

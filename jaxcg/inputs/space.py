@@ -68,6 +68,13 @@ def on_host(x: Any) -> Any:
     return jax.tree.map(convert, x)
 
 
+def in_float64(x0: Any) -> "tuple[Space, np.ndarray]":
+    """The float64 space of a start from `as_start`, and the start as a flat vector of it."""
+    wide = jax.tree.map(lambda a: np.array(a, complex if np.iscomplexobj(a) else float), x0)
+    space = Space.flat(wide)
+    return space, space.pack(wide)
+
+
 def _complex(real: Any, imaginary: Any) -> Any:
     is_on_host = isinstance(real, np.ndarray)
     return np.asarray(real + 1j * imaginary) if is_on_host else lax.complex(real, imaginary)

@@ -13,17 +13,20 @@ from jax import Array, lax
 
 from jaxcg import tree
 from jaxcg.backend.cost import ASSUMED_PER_VARIABLE
-from jaxcg.inputs import call
+from jaxcg.driver.task import checked_limits, compiled, traced_problem
 from jaxcg.inputs.bounds import Bounds, check_bounds
-from jaxcg.inputs.limits import Limits
-from jaxcg.inputs.options import UNLIMITED, Options, make_plan
-from jaxcg.inputs.problem import Problem, prepare
+from jaxcg.inputs.limits import UNLIMITED, Limits
+from jaxcg.inputs.options import Options
 from jaxcg.inputs.space import Space, as_inexact
 from jaxcg.linesearch.bracket import ROUNDING
+from jaxcg.oracle.capture import Call, capture
+from jaxcg.oracle.function import Function, Point
 from jaxcg.solvers import contract
+from jaxcg.solvers.algorithm import Problem
 from jaxcg.solvers.minimiser import state
-from jaxcg.solvers.minimiser.solver import Carry, Minimiser
-from jaxcg.solvers.minimiser.state import Plan, Point, State
+from jaxcg.solvers.minimiser.algorithm import make_plan
+from jaxcg.solvers.minimiser.solver import Minimiser
+from jaxcg.solvers.minimiser.state import Plan, State
 from jaxcg.tree import Vector
 
 # The caller's value and gradient differ from the stored ones by rounding, which cancellation can
@@ -59,7 +62,7 @@ def transformation(options: Options, bounds: Any) -> optax.GradientTransformatio
 
 def _plan(options: Options, space: Space, x: Vector, eps: float) -> Plan:
     # `init` does not see the objective. And each search must start where the caller's params are.
-    plan = make_plan(options, space, x, (), cost=ASSUMED_PER_VARIABLE * tree.size(x), eps=eps)
+    plan = make_plan(options, space, x, ASSUMED_PER_VARIABLE * tree.size(x), eps)
     return dataclasses.replace(plan, lenient=False)
 
 
@@ -98,21 +101,19 @@ def _update(
             "update(grad, state, params, value=value, grad=grad, value_fn=fun)."
         )
     params = as_inexact(params)
-    traced = call.capture(lambda x, given: value_fn(x, **given), options, params, (keywords,))
-    never = call.limits(0.0, None, UNLIMITED, None)  # the caller's loop decides when to stop
-    never = never._replace(bounds=check_bounds(bounds, params, name="params"))
-    iterate = call.compiled(_iterate, traced.fun, traced.options)
-    return iterate((params, value, grad, state), traced.args, never)
+    function = Function(lambda x, given: value_fn(x, **given), is_scalar=True)
+    call = capture((function,), options, params, (keywords,))
+    # The caller's loop decides when to stop.
+    never = checked_limits(Limits(0.0, None, UNLIMITED, None, bounds), params, name="params")
+    return compiled(_iterate, call)((params, value, grad, state), call.args, never)  # type: ignore[no-any-return]
 
 
-def _iterate(
-    fun: Any, options: Options, operands: Any, args: Any, limits: Limits
-) -> tuple[Any, ConjugateGradientState]:
+def _iterate(call: Call, operands: Any, limits: Limits) -> tuple[Any, ConjugateGradientState]:
     params, value, grad, before = operands
-    problem = prepare(fun, options, params, args, limits)
+    problem = traced_problem(call, params, limits, Space.of)
     space, x = problem.space, problem.x0
     space.check(grad, "grad")
-    plan = _plan(options, space, x, problem.objective.eps)
+    plan = _plan(call.bound_options(), space, x, problem.oracles[0].eps)
     given = Point(x, jnp.asarray(value, space.dtype), space.pack(grad), None)
     solver = _restore(plan, x, before.solver)
 
@@ -127,10 +128,8 @@ def _iterate(
     usable &= all(dtype.kind != "c" for dtype in space.dtypes)
 
     evaluate = functools.partial(_evaluate, problem, params, limits.bounds, given, usable)
-    stages = Minimiser(plan, problem.limits, space, x).stages(evaluate)
-    after, _ = contract.run(
-        stages, Carry(solver), until=lambda carry: carry.state.tally.nit > solver.tally.nit
-    )
+    stages = Minimiser(plan, problem.limits, x).stages(evaluate)
+    after = contract.run(stages, solver, until=lambda now: now.tally.nit > solver.tally.nit)
     point, stepped = after.point, after.tally.nit > solver.tally.nit
     updates = _updates(params, space.unpack(point.x), limits.bounds)
     if problem.limits.bounds is not None:  # parameters outside the box move in, step or no step
@@ -173,7 +172,7 @@ def _evaluate(
     x = space.pack(optax.apply_updates(params, _updates(params, space.unpack(x), bounds)))
     x = x if box is None else box.clip(x)  # a box can be narrower than the rounding of an update
     known = usable & ~_any(jax.tree.map(jnp.not_equal, x, given.x))
-    return lax.cond(known, lambda: given, lambda: problem.evaluate(x))
+    return lax.cond(known, lambda: given, lambda: problem.oracles[0].gradient(x))
 
 
 def _has_moved(params: Any, expected: Any) -> Array:

@@ -12,19 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxcg.inputs import call, scipy_style
-from jaxcg.inputs.bounds import Bounds, check_bounds
+from jaxcg.api.minimize import task_of
+from jaxcg.api.scipy_keywords import C1, C2_CG, GTOL
+from jaxcg.driver import solve, stepwise
+from jaxcg.inputs import callbacks
+from jaxcg.inputs.bounds import Bounds, exact_bounds
 from jaxcg.inputs.constraints import Constraint, gather
-from jaxcg.inputs.options import Iterate, Options, check, check_limits
-from jaxcg.inputs.scipy_style import C1, C2_CG, GTOL, Steps
+from jaxcg.inputs.limits import Limits
+from jaxcg.inputs.options import Iterate, Options, check
+from jaxcg.inputs.space import in_float64
 from jaxcg.interop import purity
 from jaxcg.linesearch import StrongWolfe
-from jaxcg.minimising import solve as minimising
-from jaxcg.minimising.untraced import Objective
-from jaxcg.oracle import untraced
+from jaxcg.oracle import python
+from jaxcg.oracle.differences import Steps
 from jaxcg.results.minimum import Result
 from jaxcg.results.status import MESSAGES, Status
-from jaxcg.solve import minimize
 
 # The status codes of SciPy's CG. Every other end is its 2, a loss of precision.
 CODES: dict[int, int] = {
@@ -80,34 +82,28 @@ class Solver:
         bounds = _checked_bounds(bounds, x0)
         x0 = x0 if bounds is None else np.clip(x0, *bounds).astype(x0.dtype)
         watch = _Watch(callback, [x0] if return_all else None, bounds)
-        shown = watch if callback or return_all else None
-        limits = check_limits(GTOL if gtol is None else gtol, None, maxiter, None)
-        options = options._replace(jac=functools.partial(_gradient, jac) if callable(jac) else jac)
-        checked = functools.partial(_objective, fun, jac is True)
-        # Its first value tells what kind of objective this is.
-        on_host = options._replace(callback=shown), x0, args, limits._replace(bounds=bounds)
-        host = Objective(checked, *on_host, widens=False)
-        traces = host.fun.uses_jax and purity.is_pure(fun, jac, args)
-
-        if constraints := gather(constraints):
-            settings = {"gtol": gtol, "maxiter": maxiter, "bounds": bounds}
-            settings |= {"method": options.method, "line_search": options.line_search, "norm": norm}
-            settings |= {"jac": options.jac, "callback": shown, "options": {}}
-            if not traces:
-                checked, constraints = _in_python(checked), list(map(_on_host, constraints))
-            result = minimize(checked, x0, args, constraints=constraints, **settings)
-            counts = host.calls() + int(result.nfev), int(result.njev)
-        elif traces and (now := untraced.capture(checked, options, x0, args)):
-            limits = call.limits(gtol, None, maxiter, None)._replace(
-                bounds=check_bounds(bounds, x0)
-            )
-            result = minimising.run(now, options._replace(callback=shown), x0, args, limits, None)
-            counts = host.calls() + int(result.nfev), int(result.njev)
-        else:
-            result = host.solve(Steps(eps, finite_diff_rel_step, workers))
-            counts = host.calls(), host.njev
-
-        report = _report(result, *counts, bounds)
+        options = options._replace(callback=watch if callback or return_all else None)
+        limits = Limits(gtol, None, maxiter, None, bounds)
+        gradient = functools.partial(_gradient, jac) if callable(jac) else jac
+        checked, constraints = functools.partial(_objective, fun, jac is True), gather(constraints)
+        task = task_of(checked, gradient, False, constraints, x0, args, limits, options)
+        with Steps(eps, finite_diff_rel_step, None if jac else workers).with_workers() as steps:
+            # Its first value tells what kind of objective this is.
+            site = stepwise.site_of(task)._replace(steps=steps, widens=False)
+            host = python.Objective(task.functions[0], site)
+            traces = host.fun.uses_jax and purity.is_pure(fun, jac, args)
+            if constraints and not traces:
+                on_host = _in_python(checked), gradient, False, list(map(_on_host, constraints))
+                task = task_of(*on_host, x0, args, limits, options)
+            call = solve.capture(task) if traces else None
+            if call or constraints:
+                result = solve.run(task, call)
+                nfev = host.calls + int(result.nfev)
+            else:
+                limits = limits._replace(gtol=GTOL if gtol is None else gtol)
+                result = stepwise.from_site(task._replace(limits=limits), site, [host])
+                nfev = host.calls
+        report = _report(result, nfev, int(result.njev), bounds)
         if return_all:
             report["allvecs"] = watch.iterates
         if disp:
@@ -119,7 +115,7 @@ def _checked_bounds(bounds: Any, x0: np.ndarray) -> Bounds | None:
     """In float64. Here any sequence is SciPy's pairs."""
     if not (bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb")):
         bounds = [tuple(pair) for pair in bounds] or None
-    return untraced.bounds(bounds, untraced.flatten(x0)[0])
+    return exact_bounds(bounds, in_float64(x0)[0])
 
 
 def _warn_of_unused(has_hessian: bool, unknown: dict[str, Any]) -> None:
@@ -190,7 +186,7 @@ class _Watch:
         if self.iterates is not None:
             self.iterates.append(fields["x"].copy())
         try:
-            if scipy_style.parameters(self.callback) == ["intermediate_result"]:
+            if callbacks.parameters(self.callback) == ["intermediate_result"]:
                 self.callback(intermediate_result=OptimizeResult(fields))
             elif self.callback is not None:
                 self.callback(fields["x"])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -185,3 +186,24 @@ def triangulate(columns: Array) -> Triangle:
 def repeat(count: int, body: Callable[[Array, Any], Any], carry: Any) -> Any:
     """`lax.fori_loop`, with a counter of 32 bits."""
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, carry)
+
+
+def compress(columns: Any) -> Any:
+    """Columns with the same inner products, and at most as many entries as there are columns.
+
+    If any is not finite, each has one entry, its size. It takes NumPy's arrays or JAX's.
+    """
+    count = len(columns)
+    if isinstance(columns, np.ndarray):
+        with np.errstate(over="ignore"):
+            if not np.isfinite(columns).all():
+                return abs(columns).sum(1, keepdims=True)
+            return np.linalg.qr(columns.T.astype(float), "r").T.astype(columns.dtype)
+    norms, places = norm(columns), jnp.arange(count, dtype=jnp.int32)
+    unit = columns * reciprocal(norms)[:, None]
+    triangle, rest = orthogonalise(unit, jnp.zeros(count - 1, columns.dtype))
+    last = jnp.where(places == count - 1, length(rest[-1]), 0)
+    short = jnp.concatenate([triangle.rows, last[None]]).T * norms[:, None]
+    return jnp.where(
+        jnp.all(jnp.isfinite(norms)), short, jnp.where(places[None] == 0, norms[:, None], 0)
+    )

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,17 @@ from jaxcg.directions.products import Products
 from jaxcg.inputs.options import Iterate, Options, check
 from jaxcg.inputs.space import Space, as_inexact
 from jaxcg.oracle import advice, arguments
+from jaxcg.oracle.function import Function
 
 # For each array in `args`, the axis that runs over the members of a batch, or None if all share it.
 Axes = tuple[int | None, ...]
 
-FUNCTIONS = ("jac", "precondition", "callback")  # the options that may be functions
+T = TypeVar("T")
+
 PLAIN = frozenset([type(None), bool, int, float, str])
 _MISMATCHES = (TypeError, LookupError, AttributeError, ValueError)
 UNREAD = np.float32(0)  # in place of an array that no function has taken as a tracer
+_kept_for_calls = cache.Recent()
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
@@ -40,17 +43,54 @@ class Call(NamedTuple):
     """Stand-ins for a user's functions, and the arguments that go with them.
 
     Attributes:
-        fun: Called as ``fun(x, *args)``. Like `options` it is hashable, and holds no data.
+        functions: Like `options`, they are hashable and hold no data.
         args: Its leaves are the arrays of the user's `args`, then all that the functions read.
         axes: For a batch, one entry for each leaf of `args`.
         closed: How many leaves at the end of `args` the functions read from elsewhere.
     """
 
-    fun: Any
+    functions: tuple[Function, ...]
     options: Options
-    args: tuple[Any, ...]
+    args: tuple[Any, ...] = ()
     axes: Axes = ()
     closed: int = 0
+
+    def kept(self, make: Callable[..., T], *extra: Hashable) -> T:
+        """``make(call, *extra)``, for this call without its data: the same each time.
+
+        A function that is not captured is known by its identity, and is kept alive.
+        """
+        functions, options, memory = self.functions, self.options, _kept_for_calls
+        if functions and type(functions[0].fun) is cache.Reference:
+            memory = functions[0].fun.solves
+        elif self._holds_tracers():
+            return make(Call(functions, options), *extra)
+        key = (make, functions, options, extra)
+        found: T = memory.get(key, make, Call(functions, options), *extra)
+        return found
+
+    def _holds_tracers(self) -> bool:
+        each = (*(f for function in self.functions for f in function[:2]), *self.options)
+        return any(type(f) is Captured and f.program.signature.holds_tracers for f in each)
+
+    @property
+    def types(self) -> tuple[Hashable, ...]:
+        """The structure of `args`, and the type of each leaf."""
+        leaves, structure = jax.tree.flatten(self.args)
+        return structure, *map(jax.typeof, leaves)
+
+    def bound_options(self) -> Options:
+        """The options, whose functions have their data and are called without `args`."""
+        options, args = self.options, self.args
+        method, precondition, callback = options.method, options.precondition, options.callback
+        if precondition:
+            options = options._replace(precondition=lambda x, v: precondition(x, v, *args))
+        if type(callback) is Captured:
+            options = options._replace(callback=lambda iterate: callback(iterate, *args))
+        if type(method.rule) is Captured:
+            bound = Method(lambda products: method.rule(products, *args), restart=method.restart)
+            options = options._replace(method=bound)
+        return options
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +111,7 @@ class Captured:
 
 
 def capture(
-    fun: Any,
+    functions: tuple[Function, ...],
     options: Options,
     x0: Any,
     args: Any,
@@ -82,26 +122,23 @@ def capture(
     optional: bool = False,
     as_given: bool = False,
 ) -> Call:
-    """Trace `fun`, which may return anything, and the functions among `options`.
+    """Trace `functions`, which may return anything, and the functions among `options`.
 
     Args:
-        fun: ``fun(x, *args)``, or None if there are only options.
         x0: A start, from `as_start`. With `axes`, its leading axis runs over a batch.
         args: As the user gave them, or wrapped.
         axes: For a batch, an entry for each leaf of the wrapped `args`.
         always: Trace jitted functions too, to see their data. Otherwise JAX's rules hold for them.
         whole: Each device will run the functions on its own, with whole copies of the data.
-        optional: Raise `UntraceableError` in place of any error in `fun` or `jac`.
+        optional: Raise `UntraceableError` in place of any error in a `fun` or a `jac`.
         as_given: Let the functions compute with NumPy's and pandas' objects in `args` as Python
             would, in 64 bits. Only what they hand to JAX is then among the data. An array that
             has an axis in `axes` is always JAX's.
     """
     args = arguments.as_tuple(args)
-    jitted = None if always else _as_jitted(fun, options, args, axes)
-    if jitted is not None and jitted.fun.is_local:
+    jitted = None if always else _as_jitted(functions, options, args, axes)
+    if jitted is not None and jitted.functions[0].fun.is_local:
         return jitted
-    if not (fun is None or callable(fun)):
-        raise TypeError(f"fun must be a function, not {type(fun).__name__}. Pass f, not f(x).")
     options, own, args = check(options), args if as_given else None, arguments.wrap_args(args)
     x = jax.tree.map(functools.partial(_variable, batched=axes is not None), x0)
     if tree.size(x) == 0:
@@ -109,7 +146,7 @@ def capture(
 
     def trace(x: Any, mesh: Any) -> Call:
         with sharding.using(mesh):
-            return _capture_all(_Tracer(args, own, axes, whole, optional), fun, options, x)
+            return _capture_all(_Tracer(args, own, axes, whole, optional), functions, options, x)
 
     if whole:
         return trace(x, _NO_MESH)
@@ -119,10 +156,13 @@ def capture(
     if mesh is None and (mesh := sharding.explicit_mesh(traced.args)) is not None:
         return trace(_on_mesh(x, mesh), mesh)
     if jitted is not None and mesh is None and xla.is_outermost():
-        jitted.fun.is_local = True
+        jitted.functions[0].fun.is_local = True
         return jitted
-    if fun is not None and sharding.is_manual() and sharding.varying(x) != traced.fun.varying:
-        return trace(_on_each_device(x, traced.fun.varying), None)
+    if functions and sharding.is_manual():
+        varying = traced.functions[0].fun.varying
+        return (
+            traced if sharding.varying(x) == varying else trace(_on_each_device(x, varying), None)
+        )
     return traced
 
 
@@ -143,15 +183,20 @@ def _on_each_device(x: Any, names: sharding.Names) -> Any:
     return jax.eval_shape(lambda x: sharding.share_out(x, names), x)
 
 
-def _as_jitted(fun: Any, options: Options, args: tuple[Any, ...], axes: Axes | None) -> Call | None:
-    """The call as it stands, if the user has jitted every function in it."""
-    fun = cache.reference(fun)
-    if fun is None or (not xla.is_outermost() and sharding.is_manual()):
+def _as_jitted(
+    functions: tuple[Function, ...], options: Options, args: tuple[Any, ...], axes: Axes | None
+) -> Call | None:
+    """The call as it stands, if it has one `Function` and the user has jitted all that it calls."""
+    if len(functions) != 1 or (not xla.is_outermost() and sharding.is_manual()):
+        return None
+    function = functions[0].as_one()
+    fun, jac = cache.reference(function.fun), function.jac
+    if fun is None or (callable(jac) and (jac := cache.reference(jac)) is None):
         return None
     if not PLAIN.issuperset(map(type, options)):
         options = check(options)
-        given = {name: getattr(options, name) for name in FUNCTIONS}
-        references = {name: cache.reference(f) for name, f in given.items() if callable(f)}
+        given = {"precondition": options.precondition, "callback": options.callback}
+        references = {name: cache.reference(f) for name, f in given.items() if f}
         if callable(options.method.rule) or None in references.values():
             return None
         options = options._replace(**references)  # type: ignore[arg-type]
@@ -163,23 +208,27 @@ def _as_jitted(fun: Any, options: Options, args: tuple[Any, ...], axes: Axes | N
     for leaf in leaves:
         if not (type(leaf) is int or arguments.is_array(leaf)):
             return None
-    return Call(fun, options, args, axes or ())
+    return Call((Function(fun, jac, *function[2:]),), options, args, axes or ())
 
 
-def _capture_all(tracer: "_Tracer", fun: Any, options: Options, x: Any) -> Call:
-    returned = None
-    if fun is not None:
-        fun, returned = tracer.with_args("fun", fun, (x,), differentiated=not options.jac)
+def _capture_all(
+    tracer: "_Tracer", functions: tuple[Function, ...], options: Options, x: Any
+) -> Call:
+    captured, aux = [], None
+    for function in map(Function.as_one, functions):
+        jac = function.jac
+        fun, returned = tracer.with_args("fun", function.fun, (x,), differentiated=not jac)
+        aux = _aux(returned, jac) if function.has_aux else aux
+        jac = tracer.with_args("jac", jac, (x,))[0] if callable(jac) else jac
+        captured.append(function._replace(fun=fun, jac=jac))
     changes: dict[str, Any] = {}
-    if callable(options.jac):
-        changes["jac"], _ = tracer.with_args("jac", options.jac, (x,))
     if options.precondition is not None:
         changes["precondition"], _ = tracer.with_args("precondition", options.precondition, (x, x))
     method = options.method
     if options.callback is not None or callable(method.rule):
         real, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (Space.of(x).dtype, np.int32))
     if options.callback is not None:
-        iterate = Iterate(x, real, x, real, count, count, _aux(returned, options))  # type: ignore[arg-type]
+        iterate = Iterate(x, real, x, real, count, count, aux)  # type: ignore[arg-type]
         changes["callback"] = tracer.alone("callback", options.callback, iterate)
     if callable(method.rule):
         formula = functools.partial(method.rule, **dict(method.constants))
@@ -187,15 +236,15 @@ def _capture_all(tracer: "_Tracer", fun: Any, options: Options, x: Any) -> Call:
         products = Products._make([real] * len(Products._fields))
         changes["method"] = Method(tracer.alone("rule", rule, products), restart=method.restart)
     options, closed = options._replace(**changes), len(tracer.data) - len(tracer.axes)
-    return Call(fun, options, tuple(tracer.data), tracer.axes + (None,) * closed, closed)
+    return Call(
+        tuple(captured), options, tuple(tracer.data), tracer.axes + (None,) * closed, closed
+    )
 
 
-def _aux(returned: Any, options: Options) -> Any:
+def _aux(returned: Any, jac: Any) -> Any:
     """The auxiliary part of what the objective returned. The solve reports a wrong form."""
-    if not options.has_aux:
-        return None
     try:
-        return (returned[0] if options.jac is True else returned)[1]
+        return (returned[0] if jac is True else returned)[1]
     except (TypeError, IndexError, KeyError):
         return None
 

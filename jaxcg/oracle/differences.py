@@ -6,10 +6,13 @@ each difference tells whether its own step was right. The noise is measured, by 
 high order (Moré and Wild, 2011), whenever a step seems wrong.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+import multiprocessing
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +42,32 @@ STRETCH = 256.0
 SCATTER = 20.0
 # Terms may cancel, so a value counts as up to this many times its noise: six digits for a slope.
 CANCELLED = 1e9
+
+
+class Steps(NamedTuple):
+    """How to take differences. SciPy calls these eps, finite_diff_rel_step and workers."""
+
+    absolute: Any = None
+    relative: Any = None
+    workers: Any = None
+
+    @property
+    def rule(self) -> Callable[[np.ndarray], Any] | None:
+        """From x to the steps, if the user has fixed them."""
+        if self.absolute is not None:
+            return lambda x: self.absolute * np.ones_like(x)
+        return None if self.relative is None else lambda x: self.relative * np.maximum(abs(x), 1)
+
+    @contextlib.contextmanager
+    def with_workers(self) -> Iterator["Steps"]:
+        """These steps, whose `workers` is a function like `map`."""
+        if self.workers in (None, 1) or callable(self.workers):
+            yield self._replace(workers=self.workers if callable(self.workers) else map)
+            return
+        # Forking a process that runs JAX can deadlock.
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(None if self.workers == -1 else self.workers, context) as pool:
+            yield self._replace(workers=pool.map)
 
 
 class _SpentError(Exception):

@@ -15,9 +15,12 @@ import jax
 import numpy as np
 
 from jaxcg.backend import cache, cost, host, xla
+from jaxcg.inputs.bounds import exact_bounds, flat_bounds
 from jaxcg.inputs.options import Options
-from jaxcg.inputs.space import on_host
-from jaxcg.oracle import arguments, capture, untraced
+from jaxcg.inputs.space import in_float64, on_host
+from jaxcg.oracle import arguments, capture
+from jaxcg.oracle.caller import Caller
+from jaxcg.oracle.function import Function
 
 # The two agree if they differ by no more than this share of the largest value.
 AGREEMENT = 1e-2
@@ -27,9 +30,14 @@ OFFSET = 0.03
 _verdicts = cache.Recent()
 
 
-def as_written(fun: Any, x0: Any, args: Any, bounds: Any, jit: bool | None) -> Any:
-    """``fun(x, *args)``, made to refuse tracers if its trace differs. It then runs in Python."""
-    return fun if _is_faithful(fun, x0, args, bounds, jit) else functools.partial(_concrete, fun)
+def as_written(fun: Any, x0: Any, args: Any, bounds: Any, is_differenced: bool = False) -> Any:
+    """``fun(x, *args)`` for a plain call, made to refuse tracers if it must run in Python.
+
+    It must if its trace differs, or if the user has asked for differences.
+    """
+    if not is_differenced and _is_faithful(fun, x0, args, bounds):
+        return fun
+    return functools.partial(_concrete, fun)
 
 
 def _concrete(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
@@ -38,9 +46,9 @@ def _concrete(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
     return fun(x, *args)
 
 
-def _is_faithful(fun: Any, x0: Any, args: Any, bounds: Any, jit: bool | None) -> bool:
+def _is_faithful(fun: Any, x0: Any, args: Any, bounds: Any) -> bool:
     """False if a plain call must not trace `fun`. A function that is jitted follows JAX's rules."""
-    if jit or not callable(fun) or isinstance(fun, jax.stages.Wrapped) or not xla.is_outermost():
+    if cache.reference(fun) or isinstance(fun, jax.stages.Wrapped):
         return True
     leaves = jax.tree.leaves((x0, arguments.as_tuple(args)))
     if xla.is_spread(leaves):
@@ -53,21 +61,21 @@ def _is_faithful(fun: Any, x0: Any, args: Any, bounds: Any, jit: bool | None) ->
 
 def _compare(fun: Callable[..., Any], x0: Any, args: Any, bounds: Any) -> bool:
     try:
-        now = capture.capture(fun, Options(), x0, args, optional=True, as_given=True)
+        now = capture.capture((Function(fun),), Options(), x0, args, optional=True, as_given=True)
     except capture.UntraceableError:
         return True  # the solve finds that out too
-    stepped = host.Stepped(lambda x, args: now.fun(x, *args))
+    stepped = host.Stepped(lambda x, args: now.functions[0].fun(x, *args))
     jaxpr = stepped.jitted.trace(on_host(x0), now.args).jaxpr.jaxpr
     if any("callback" in equation.primitive.name for equation, _ in cost.equations(jaxpr)):
         return True  # it may count its evaluations, or be a simulator
-    space, x = untraced.flatten(x0)
+    space, x = in_float64(x0)
     x += OFFSET * np.where(x == 0, 1, x) / np.sqrt(np.arange(1, len(x) + 1))
-    x = np.clip(x, *untraced.sides(untraced.bounds(bounds, space), space))
+    x = np.clip(x, *flat_bounds(exact_bounds(bounds, space), space))
     point = jax.tree.map(lambda a, like: a.astype(like.dtype), space.unpack(x), on_host(x0))
     own = arguments.with_own(arguments.as_tuple(args), {})
     try:
         with warnings.catch_warnings(action="ignore"):
-            plain = untraced.Function(fun, space, own, widens=False)(space.pack(point))
+            plain = Caller(fun, space, own, widens=False)(space.pack(point))
     except IndexError:  # JAX would take the last entry
         raise
     except (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError):

@@ -1,8 +1,7 @@
-"""The user's objective, traced once and checked."""
+"""An objective inside a trace: traced once, and checked."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,51 +13,46 @@ from jaxcg.backend import cost
 from jaxcg.backend.program import separate
 from jaxcg.inputs.space import Space
 from jaxcg.oracle import advice
-from jaxcg.solvers.minimiser.state import Point
+from jaxcg.oracle.function import Function, Point
 from jaxcg.tree import Vector
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
-    """Value and gradient as a pure function of the packed x and of `data`.
+    """A `ScalarOracle`. It lives only while a solve is being traced."""
 
-    `data` lists all other arrays that it reads: those it closes over, then those of `args`.
-    """
-
-    jaxpr: core.Jaxpr
-    shapes: Point  # of what it returns; x is left out
-    eps: float  # the rounding unit of the narrowest variable, or of the value
+    jaxpr: core.Jaxpr  # of the value and the gradient
+    data: list[Any]  # all that it reads besides x: what it closes over, then the arrays of `args`
+    types: Point  # of what it returns; x is left out
+    eps: float
     # The value alone, of the arrays in `args` and x, if the gradient may have no derivative.
-    value: core.ClosedJaxpr | None = None
+    alone: core.ClosedJaxpr | None = None
 
-    def __call__(self, x: Vector, data: list[Any]) -> Point:
-        closed = len(self.jaxpr.constvars)
-        outputs = jax.core.eval_jaxpr(
-            self.jaxpr, data[:closed], *data[closed:], *jax.tree.leaves(x)
-        )
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)._replace(x=x)
-
-    def value_at(self, x: Vector, data: list[Any]) -> Array:
-        """The value, with the objective's own rules for its derivative. It needs `value`."""
-        assert self.value is not None
-        given = data[len(self.jaxpr.constvars) :]
-        return core.jaxpr_as_fun(self.value)(*given, *jax.tree.leaves(x))[0]  # type: ignore[no-any-return]
+    @property
+    def aux_types(self) -> Any:
+        return self.types.aux
 
     @functools.cached_property
     def cost(self) -> float:
-        """An estimate of the work in one evaluation."""
         return cost.estimate(self.jaxpr)
 
+    def gradient(self, x: Vector) -> Point:
+        closed = len(self.jaxpr.constvars)
+        outputs = jax.core.eval_jaxpr(
+            self.jaxpr, self.data[:closed], *self.data[closed:], *jax.tree.leaves(x)
+        )
+        return jax.tree.unflatten(jax.tree.structure(self.types), outputs)._replace(x=x)
 
-def trace(
-    fun: Callable[..., Any],
-    jac: Callable[..., Any] | bool | None,
-    has_aux: bool,
-    space: Space,
-    x: Vector,
-    args: tuple[Any, ...],
-) -> tuple[Objective, list[Any]]:
-    """The objective for points like `x`, and its data."""
+    def value(self, x: Vector) -> Array:
+        """The value, with the objective's own rules for its derivative. It needs `alone`."""
+        assert self.alone is not None
+        given = self.data[len(self.jaxpr.constvars) :]
+        return core.jaxpr_as_fun(self.alone)(*given, *jax.tree.leaves(x))[0]  # type: ignore[no-any-return]
+
+
+def trace(function: Function, space: Space, x: Vector, args: tuple[Any, ...]) -> Objective:
+    """The oracle of a captured objective, for points like `x`."""
+    fun, jac, has_aux = function.fun, function.jac, function.has_aux
     epsilons = [space.eps]
 
     def scalar(returned: Any) -> tuple[Array, Any]:
@@ -98,7 +92,7 @@ def trace(
         and _is_opaque(jaxpr)
     ):
         alone = jax.make_jaxpr(value)(arrays(args), x)
-    return Objective(jaxpr, shapes, max(epsilons), alone), data + arrays(args)
+    return Objective(jaxpr, data + arrays(args), shapes, max(epsilons), alone)
 
 
 def _is_opaque(jaxpr: core.Jaxpr) -> bool:

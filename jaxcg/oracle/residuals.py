@@ -1,4 +1,4 @@
-"""The user's residuals as a function from one real vector to another, with its derivatives."""
+"""Residuals or constraints inside a trace: a function from one real vector to another."""
 
 import dataclasses
 import functools
@@ -12,8 +12,7 @@ from jax import Array, lax
 from jaxcg import tree
 from jaxcg.backend import absorbing, cost
 from jaxcg.inputs.space import Space
-
-Product = Callable[[Array], Array]
+from jaxcg.oracle.function import Product, chosen, joined, rounding_unit
 
 # With reverse mode alone, a Jacobian's rows may have to be found in turn: this many at once.
 ROWS_AT_ONCE = 64
@@ -21,36 +20,84 @@ ROWS_AT_ONCE = 64
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Residuals:
-    """It lives only while a solve is being traced."""
+    """A `VectorOracle`, which also has products. It lives only while a solve is being traced."""
 
     function: Product
     x: jax.ShapeDtypeStruct
     count: int
-    eps: float  # the rounding unit of the narrowest variable or residual
+    eps: float
     forward: bool  # whether JAX can differentiate it in forward mode
+    live: Any
+    types: Any
+    source: Callable[[Any], Any]  # of the user's variables
+    space: Space
 
     @classmethod
-    def of(cls, fun: Callable[[Any], Any], space: Space, x: Array) -> "Residuals":
-        """For a function of the user's variables that returns any pytree of numbers."""
-        epsilons = [space.eps]
+    def of(
+        cls, fun: Callable[[Any], Any], space: Space, part: str | None = None, live: Any = None
+    ) -> "Residuals":
+        """For a function of the user's variables. It returns the residuals, or has such a part."""
+        x, types = jax.ShapeDtypeStruct((space.size,), space.dtype), []
 
         @jax.jit  # so that it is traced, and differentiated, once for all its uses
         def flat(vector: Array) -> Array:
-            parts = []
-            for leaf in as_arrays(fun(space.unpack(vector))):
-                epsilons.append(float(jnp.finfo(leaf.dtype).eps))
-                parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
-            return jnp.concatenate([part.ravel().astype(vector.dtype) for part in parts])
+            residuals = chosen(fun(space.unpack(vector)), part)
+            types.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), residuals))
+            return joined(residuals, vector.dtype)  # type: ignore[no-any-return]
 
         traced = jax.make_jaxpr(flat)(x)
         names = {equation.primitive.name for equation, _ in cost.equations(traced.jaxpr)}
-        return cls(
-            flat,
-            jax.ShapeDtypeStruct(x.shape, x.dtype),
-            traced.out_avals[0].size,
-            max(epsilons),
-            "custom_vjp_call" not in names,
-        )
+        count, eps = traced.out_avals[0].size, max(space.eps, rounding_unit(types[0]))
+        forward = "custom_vjp_call" not in names
+        live = count if live is None else live
+        return cls(flat, x, count, eps, forward, live, types[0], fun, space)
+
+    @property
+    def jacobian_eps(self) -> float:
+        return self.eps
+
+    def returned(self, x: Array) -> Any:
+        return self.source(self.space.unpack(x))
+
+    def of_part(self, part: str) -> "Residuals":
+        return Residuals.of(self.source, self.space, part, self.live)
+
+    def values(self, x: Array) -> Array:
+        """The vector alone."""
+        return self.function(x)
+
+    def gradients(self, x: Array) -> tuple[Array, Array]:
+        if self.forward and (self.count >= self.size or not self._reverses):
+            r, columns = self.jacobian(x, quick=True)
+            return r, columns.T
+        rows, r = jax.jacrev(lambda u: (self.function(u),) * 2, has_aux=True)(x)
+        return r, rows
+
+    def pullback(self, x: Array) -> tuple[Array, Product]:
+        if not self._reverses:
+            r, rows = self.gradients(x)
+            return r, lambda y: jnp.matmul(y, rows, precision="highest")
+        r, pull = jax.vjp(self.function, x)
+        return r, lambda y: pull(y)[0]
+
+    def pulled(self, x: Array, y: Array) -> Array:
+        """The product of the Jacobian's transpose with `y`."""
+        return self.pullback(x)[1](y)
+
+    def along(self, x: Array, directions: Array, *, quick: bool = False) -> tuple[Array, Array]:
+        """The vector, and its derivative along each row of `directions`, in forward mode."""
+        along = (lambda x, v: jax.jvp(self.function, (x,), (v,))) if quick else self._along
+        r, columns = jax.vmap(along, (None, 0), (None, 0))(x, directions)
+        return r, columns
+
+    @functools.cached_property
+    def _reverses(self) -> bool:
+        """Whether JAX can differentiate it in reverse mode, as it cannot a `lax.while_loop`."""
+        try:
+            jax.eval_shape(jax.grad(lambda u: jnp.sum(self.function(u))), self.x)
+        except ValueError:
+            return False
+        return True
 
     @property
     def size(self) -> int:
@@ -61,9 +108,7 @@ class Residuals:
         """The residuals, and their Jacobian's columns. `quick` ones are without `absorbing`."""
         basis = tree.basis(self.size, x.dtype)
         if self.forward:
-            along = (lambda x, v: jax.jvp(self.function, (x,), (v,))) if quick else self._along
-            r, columns = jax.vmap(along, (None, 0), (None, 0))(x, basis)
-            return r, columns
+            return self.along(x, basis, quick=quick)
         r, forward, backward = self.products(x)
         if self._transposes and self.size < self.count:
             return r, jax.vmap(forward)(basis)
@@ -104,7 +149,12 @@ class Residuals:
 
         try:
             jax.eval_shape(attempt, self.x)
-        except Exception:  # each primitive refuses in its own way
+        except (
+            AssertionError,
+            NotImplementedError,
+            TypeError,
+            ValueError,
+        ):  # each primitive refuses in its own way
             return False
         return True
 
@@ -114,17 +164,3 @@ class Residuals:
             r, columns = self.jacobian(x)
             return jnp.sum(r**2) / 2, jnp.sum(columns * r[None], 1)
         return jax.value_and_grad(lambda u: jnp.sum(self.function(u) ** 2) / 2)(x)
-
-
-def as_arrays(returned: Any, library: Any = jnp) -> list[Array]:
-    """The leaves of what a residual function returned, as arrays of floats."""
-    try:
-        leaves = [library.asarray(leaf) for leaf in jax.tree.leaves(returned)]
-    except (TypeError, ValueError):
-        leaves = []
-    if not any(leaf.size for leaf in leaves) or any(a.dtype.kind in "OSU" for a in leaves):
-        raise TypeError(
-            "residuals must return an array, or a pytree of arrays, with at least one entry, but "
-            f"returned {returned!r}."
-        )
-    return [a if jnp.issubdtype(a.dtype, jnp.inexact) else a.astype(float) for a in leaves]

@@ -5,18 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg import tree
-from jaxcg.inputs.limits import Limits
-from jaxcg.inputs.space import Space
 from jaxcg.results import printing
 from jaxcg.results.history import History
 from jaxcg.results.outcome import STATIC, Outcome
 from jaxcg.results.status import MESSAGES, Status
-from jaxcg.solvers.minimiser.state import Plan, State
 
 # The messages of a solve with gtol, and of one without.
 _BY_TEST: dict[bool | None, Mapping[int, str]] = {
@@ -114,35 +109,3 @@ def _first_non_finite(x: Any) -> str:
             for index in np.argwhere(~np.isfinite(values))[:1].tolist():
                 return f"{jax.tree_util.keystr(path)}{index or ''} is {values[tuple(index)]}"
     return ""
-
-
-def from_state(plan: Plan, limits: Limits, space: Space, state: State) -> Result:
-    """The result that a state stands for."""
-    point, tally = state.point, state.tally
-    box, grad_norm, status = limits.bounds, tally.grad_norm, tally.status
-    g = point.jac if box is None else box.projected(point.x, point.jac)
-    if plan.max_norm:
-        # XLA's maximum can pass over a NaN.
-        grad_norm = jnp.where(jnp.isnan(tree.total(g)), jnp.nan, grad_norm)
-    else:
-        # The square of a norm can overflow, or underflow and pass a test that the norm fails.
-        info = jnp.finfo(grad_norm.dtype)
-        in_range = (grad_norm > float(info.tiny) ** 0.5 / float(info.eps)) & (grad_norm < jnp.inf)
-        grad_norm = jnp.where(in_range, grad_norm, tree.norm(g))
-    if limits.gtol is not None:
-        untrue = (status == int(Status.CONVERGED)) & (grad_norm > limits.gtol)
-        status = jnp.where(untrue, int(Status.STALLED), status)
-    return Result(
-        x=space.unpack(point.x),
-        fun=point.fun,
-        jac=space.unpack(point.jac, conjugate=True),
-        grad_norm=grad_norm,
-        status=status,
-        nit=tally.nit,
-        nfev=tally.nfev,
-        nrestart=tally.nrestart,
-        nfallback=tally.nfallback,
-        aux=point.aux,
-        active=None if box is None else space.unpack_flags(box.active(point.x)),
-        _has_gtol=limits.gtol is not None,
-    )

@@ -7,11 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg.inputs.space import Space
 from jaxcg.results import printing
+from jaxcg.results.history import History
 from jaxcg.results.outcome import STATIC, Outcome
 from jaxcg.results.status import MESSAGES, Status
-from jaxcg.solvers.roots.newton import Memory
 
 _MESSAGES = MESSAGES | {
     Status.CONVERGED: "Converged: every residual is zero to the precision, or tol is met.",
@@ -37,6 +36,7 @@ class RootResult(Outcome):
         status: Why the solve stopped: an integer array that compares with `Status`.
         nit: Steps taken.
         nfev: Points at which the function was evaluated, each time with its derivatives.
+        history: With ``history``, a `History` of the least norm of the residuals.
     """
 
     _MESSAGES = _MESSAGES
@@ -46,6 +46,7 @@ class RootResult(Outcome):
     status: Array
     nit: Array
     nfev: Array
+    history: History | None = None
     _remark: str = dataclasses.field(default="", metadata=STATIC, kw_only=True)
 
     @property
@@ -62,20 +63,3 @@ class RootResult(Outcome):
             "evaluations": printing.number(self.nfev),
         }
         return printing.table(rows if batch else {"x": printing.variables(self.x)} | rows)
-
-
-def image_of(returned: Any, space: Space) -> Space:
-    """The space of the residuals, which must be as many as the variables of `space`."""
-    image = Space.flat(returned)
-    if image.size != space.size:
-        raise ValueError(
-            f"root needs as many equations as variables, but fun returns {image.size} for the "
-            f"{space.size} of x0, where a complex one counts as two. Use least_squares for a "
-            "system that is not square."
-        )
-    return image
-
-
-def report(end: Memory, space: Space, image: Space) -> RootResult:
-    """The result, with the user's structure."""
-    return RootResult(space.unpack(end.x), image.unpack(end.r), end.status, end.nit, end.nfev)

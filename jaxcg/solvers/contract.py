@@ -1,7 +1,8 @@
 """What every solver is, and the loops that run one.
 
 A solver never sees the user's function. It asks for a point, and is told a *reading*: what the
-function says there, such as the value and the gradient.
+function says there, such as the value and the gradient. The exception is a matrix-free solver,
+which needs products with a Jacobian in its loop. It holds an oracle, and is always compiled whole.
 """
 
 import abc
@@ -10,7 +11,13 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from jaxcg.results.history import History
+from jaxcg.results.status import Status
+from jaxcg.tree import Vector
 
 Read = Callable[[Any], Any]  # from a point to its reading
 Loop = Callable[[Any, Any, Any], Any]  # with the arguments of `lax.while_loop`
@@ -24,11 +31,37 @@ class Stage(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What an onlooker may know of a running solve."""
+    """What an observer may know of a running solve: an `Iterate`, in packed vectors."""
 
-    nit: Any
-    fun: Any
-    grad_norm: Any
+    x: Vector
+    fun: Array
+    jac: Vector
+    grad_norm: Array
+    nit: Array
+    nfev: Array
+    aux: Any
+    step: Array  # of the trial that it asks for next, as a share of its direction
+
+
+class End(NamedTuple):
+    """How a solve ended, in packed vectors.
+
+    Attributes:
+        own: What only its algorithm reads. Arrays in it may be longer than x, by padding.
+        njev: How many evaluations took a gradient, if not all did.
+    """
+
+    x: Vector
+    fun: Array
+    jac: Vector
+    grad_norm: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    aux: Any = None
+    own: Any = None
+    history: History | None = None
+    njev: Array | None = None
 
 
 class Solver(abc.ABC):
@@ -51,8 +84,8 @@ class Solver(abc.ABC):
         """The state after that reading, ready to `ask` again."""
 
     @abc.abstractmethod
-    def finish(self, state: Any, /) -> Any:
-        """The result so far: any pytree of arrays."""
+    def finish(self, state: Any, /) -> End:
+        """The result so far."""
 
     @abc.abstractmethod
     def progress(self, state: Any, /) -> Progress:
@@ -64,6 +97,14 @@ class Solver(abc.ABC):
         A solver overrides this to keep rare work out of its inner loop.
         """
         return [Stage(self.is_running, lambda state: self.tell(state, read(self.ask(state))))]
+
+
+def step_through(solver: Solver, read: Read) -> Any:
+    """The last state of a solver that works on NumPy's arrays."""
+    state = solver.begin()
+    while solver.is_running(state):
+        state = solver.tell(state, read(solver.ask(state)))
+    return state
 
 
 def is_due(stages: Sequence[Stage], state: Any) -> Array:
@@ -93,3 +134,12 @@ def run(
     if not rare:
         return each_in_turn(state)
     return lax.while_loop(functools.partial(is_due, stages), each_in_turn, state)
+
+
+def first_of(*tests: tuple[Array, Array | Status], otherwise: Array) -> Array:
+    """The status of the first test that holds."""
+    status = otherwise
+    for holds, verdict in reversed(tests):
+        code = np.int32(verdict) if isinstance(verdict, Status) else verdict
+        status = jnp.where(holds, code, status)
+    return status

@@ -2,80 +2,81 @@
 
 import numbers
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxcg.backend import xla
-from jaxcg.constraints import Constraint, joined
 from jaxcg.driver import width
-from jaxcg.inputs import call
-from jaxcg.inputs.bounds import check_bounds
-from jaxcg.inputs.options import Options
+from jaxcg.driver.solve import in_one_program
+from jaxcg.driver.task import Program, Task, checked_limits, compiled
+from jaxcg.oracle.arguments import wrap_args
+from jaxcg.oracle.capture import capture
 from jaxcg.sweep import chunks, inputs, meshes
 from jaxcg.sweep.checkpoint.file import Checkpoint
 from jaxcg.sweep.checkpoint.fingerprint import Fingerprint
 from jaxcg.sweep.job import Job
 
 
-def run(
-    driver: call.Driver,
-    fun: Any,
-    options: Options,
-    starts: Any,
-    args: Any,
-    thresholds: tuple[Any, ...],
-    *extra: Hashable,
-    args_axes: Any = None,
-    bounds: Any = None,
-    constraints: Sequence[Constraint] = (),
-    lanes: int | None = None,
-    mesh: Any = None,
-    progress: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
-) -> Any:
-    """What `driver` returns for each start, with a leading axis. The keywords are `multistart`'s.
+class Batching(NamedTuple):
+    """The options of `multistart` that one solve does not have."""
 
-    Args:
-        driver: One solve, ``driver(fun, options, x0, args, limits, lanes, *extra)``, as for
-            `call.compiled`. It hands `lanes` to `whole.solve`, and may return any pytree.
-        fun: ``fun(x, *args)``, which may return any arrays.
-        starts: From `as_start`, with a leading axis.
-        thresholds: ``(gtol, ftarget, maxiter, maxfev)``, as the user gave them.
-        extra: Fixed settings. A checkpoint knows them by their `repr`.
-        constraints: Checked ones. If there are any, the driver gets their capture after `extra`.
+    args_axes: Any = None
+    lanes: int | None = None
+    mesh: jax.sharding.Mesh | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
+    @property
+    def given(self) -> list[str]:
+        """The names of those that are set."""
+        return [name for name, value in self._asdict().items() if value is not None]
+
+    def refuse(
+        self, remedy: str = "Pass multistart=True, with a leading axis of starts in x0"
+    ) -> None:
+        """Refuse any that is given for a single solve."""
+        for name in self.given:
+            raise ValueError(f"{name} is for a batch of problems. {remedy}, or drop {name}.")
+
+
+def solve(
+    task: Task,
+    batching: Batching,
+    program: Program = in_one_program,
+    *extra: Hashable,
+    optional: bool = False,
+) -> Any:
+    """The result of `task` for each row of its x0, with a leading axis.
+
+    Another `program` gets `extra` in place of the algorithm and the lanes. `optional` is as for
+    `capture`.
     """
-    count, own, args = inputs.count_starts(starts), args, call.wrap_args(args)
+    args_axes, lanes, mesh, checkpoint = batching
+    starts, progress = task.x0, task.options.progress
+    count, args = inputs.count_starts(starts), wrap_args(task.args)
     args_axes = inputs.resolve_axes(args_axes, args, count)
-    limits = call.limits(*thresholds)
-    bounds, bounds_axes = inputs.split_bounds(
-        check_bounds(bounds, starts, batched=True, name="starts"), starts
-    )
+    limits = checked_limits(task.limits, starts, batched=True, name="starts")
+    bounds, bounds_axes = inputs.split_bounds(limits.bounds, starts)
     path = _check(lanes, progress, checkpoint)
     leading = (0,) * len(jax.tree.leaves(starts))
     placement = meshes.place(mesh, jax.tree.leaves((starts, args)), leading + args_axes)
-    always, captured = bool(path or constraints), None
-    how = {"whole": bool(placement), "as_given": True}
-    now = call.capture(fun, options, starts, own, args_axes, always=always, **how)
-    if constraints:
-        now, captured = joined.capture(now, constraints, starts, own, args_axes, **how)
-    settings = (lanes or width.POOL, *extra, *filter(None, [captured]))
+    call = capture(
+        task.functions, task.options._replace(progress=False), starts, task.args, args_axes,
+        always=bool(path), whole=bool(placement), optional=optional, as_given=True,
+    )  # fmt: skip
     job = Job(
-        call.compiled(driver, now.fun, now.options, *settings),
-        (starts, now.args, limits._replace(bounds=bounds)),
-        leading + now.axes + (None,) * len(jax.tree.leaves(limits)) + bounds_axes,
+        compiled(program, call, *(extra or (task.algorithm, lanes or width.POOL))),
+        (starts, call.args, limits._replace(bounds=bounds)),
+        leading + call.axes + (None,) * len(jax.tree.leaves(limits[:4])) + bounds_axes,
         count,
     )
     if not (progress or path):
         return chunks.run(job, placement)
 
     def open_checkpoint(staged: Job) -> Checkpoint | None:
-        if path is None:
-            return None
-        known = Fingerprint(staged, now, options, args, thresholds, extra, captured)
-        return Checkpoint(path, known)
+        return Checkpoint(path, Fingerprint(staged, call, task, args)) if path else None
 
     return chunks.run_in_steps(job, placement, bool(progress), open_checkpoint)
 

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from jaxcg import Method, minimize
 from jaxcg.applications.robot import arm
 from jaxcg.directions.products import Rule
-from jaxcg.inputs import call
-from jaxcg.inputs.bounds import check_bounds
+from jaxcg.driver.task import checked_limits, compiled
 from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
 from jaxcg.linesearch import LineSearch
+from jaxcg.oracle.capture import Call, capture
 
 TOLERANCE = 1e-5  # what the paper's gradient norm of 1e-6 amounts to on its path
 ROUNDING = 20  # the tolerance is at least this many roundings of the arm's length
@@ -105,15 +105,15 @@ def track(
         start = _finite("start", start, (links,), f"one angle for each of the {links} links")
     if tolerance is not None:
         tolerance = _finite("tolerance", tolerance, (), "one distance", positive=True)
-    limits = call.limits(None, None, maxiter, None)
-    limits = limits._replace(bounds=check_bounds(bounds, lengths, name="angles"))
-    now = call.capture(None, Options(method, line_search), lengths, ())
+    limits = checked_limits(Limits(maxiter=maxiter, bounds=bounds), lengths, name="angles")
+    call = capture((), Options(method, line_search), lengths, ())
     given = (targets, lengths, start, times, tolerance)
-    tracking: Tracking = call.compiled(_track, None, now.options)(given, now.args, limits)
+    tracking: Tracking = compiled(_track, call)(given, call.args, limits)
     return tracking
 
 
-def _track(_: None, options: Options, given: Any, args: Any, limits: Limits) -> Tracking:
+def _track(call: Call, given: Any, limits: Limits) -> Tracking:
+    options = call.bound_options()
     targets, lengths, start, times, tolerance = given
     targets = arm.lissajous(times) if targets is None else targets
     if start is None:

@@ -5,7 +5,6 @@ With bounds that holds for the free variables, and the active ones move with the
 A driver runs its loop under `opaque`, and hands what it found to `differentiable`.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -22,11 +21,10 @@ from jaxcg.backend import cost, sharding
 from jaxcg.backend.program import separate
 from jaxcg.driver.derivatives import linear, refusal
 from jaxcg.driver.derivatives.active import ActiveSet
-from jaxcg.inputs.box import Box
-from jaxcg.inputs.problem import Problem
 from jaxcg.linalg.linear_cg import Operator
-from jaxcg.results.minimum import Result
 from jaxcg.results.status import Status
+from jaxcg.solvers.algorithm import Conditions
+from jaxcg.solvers.contract import End
 from jaxcg.tree import Vector
 
 T = TypeVar("T")
@@ -54,40 +52,17 @@ def opaque(run: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def differentiable(
-    conditions: Callable[[Vector], tuple[Vector, Any, Any]],
-    found: Solution,
-    status: Array,
-    kind: linear.Kind,
-    *,
-    bounds: Box | None = None,
-    scale: Vector | None = None,
-    eps: float | None = None,
-    gtol: Array | None = None,
-    precondition: Callable[[Vector, Vector], Vector] | None = None,
-    value: Callable[[Vector], Array] | None = None,
-) -> Solution:
-    """`found`, with derivatives in the bounds and in whatever `conditions` closes over.
+def differentiable(conditions: Conditions, end: End) -> Solution:
+    """The solution, with derivatives in the bounds and in whatever its `conditions` close over.
 
-    It takes one solve: use `jax.vmap` for a batch. Unless it is differentiated it is the identity.
-
-    Args:
-        conditions: From z to the residual, shaped like z, and the value and aux, which may be None.
-        found: What the solve, run under `opaque`, found.
-        status: The derivatives are NaN unless this is a success or a stall.
-        kind: Of the residual's Jacobian. A singular one needs a consistent right-hand side.
-        scale: The units of z, if the solve has measured them. The linear solve balances its matrix,
-            but cannot tell from a KKT matrix how the objective compares with the constraints.
-        eps: The rounding unit, if it is coarser than that of z.
-        gtol: The solve's own tolerance, if it had one.
-        precondition: ``precondition(z, v)``, for a positive system.
-        value: The value alone, if JAX may be unable to differentiate the residual.
+    It takes one solve, run under `opaque`: use `jax.vmap` for a batch. Unless it is differentiated
+    it is the identity. The derivatives are NaN unless the solve succeeded or stalled.
     """
-    z = found.z
-    functions = _closure(conditions, z), value and _closure(value, z)
+    function, z, kind, eps, bounds, scale, gtol, precondition, value = conditions
+    found, status = Solution(z, None if kind == "general" else end.fun, end.aux), end.status
+    functions = _closure(function, z), value and _closure(value, z)
     if not any(map(_can_vary, jax.tree.leaves((functions, bounds)))):
         return found
-    eps = eps or float(jnp.finfo(tree.dtype(z)).eps)
     given = _Given(
         # A stall is convergence as far as rounding allows.
         _is_among(status, Status.CONVERGED, Status.TARGET_REACHED, Status.STALLED),
@@ -98,28 +73,6 @@ def differentiable(
     )
     tied = _tied((kind, eps), *functions, bounds, _constants(given), _inexact(found))
     return jax.tree.map(lambda old, new: old if new is None else new, found, tied)
-
-
-def attach(problem: Problem, result: Result) -> Result:
-    """The `result` of a minimisation, with ``x``, ``fun`` and ``aux`` differentiable."""
-    objective, space = problem.objective, problem.space
-
-    def conditions(x: Vector) -> tuple[Vector, Any, Any]:
-        point = problem.evaluate(x)
-        return point.jac, point.fun, point.aux
-
-    x, fun, aux = differentiable(
-        conditions,
-        Solution(space.pack(result.x), result.fun, result.aux),
-        result.status,
-        "positive",
-        bounds=problem.limits.bounds,
-        eps=objective.eps,
-        gtol=problem.limits.gtol,
-        precondition=problem.plan.precondition,
-        value=(lambda x: objective.value_at(x, problem.data)) if objective.value else None,
-    )
-    return dataclasses.replace(result, x=space.unpack(x), fun=fun, aux=aux)
 
 
 class _Given(NamedTuple):

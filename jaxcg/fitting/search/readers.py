@@ -104,7 +104,7 @@ def _reading(model: Any, point: Any, leaves: Any, kept: Any, y: Any, weights: An
         found = model(point, *leaves)[0]
         return found if kept is None else found[kept]
 
-    found, columns = Residuals.of(values, Space.flat(point), point).jacobian(point)
+    found, columns = Residuals.of(values, Space.flat(point)).jacobian(point)
     rows = jnp.concatenate([jnp.where(jnp.isfinite(columns), columns, 0), (found - y)[None]])
     return jnp.where(weights[None] > 0, rows * weights[None], 0)
 

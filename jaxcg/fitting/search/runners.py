@@ -18,8 +18,7 @@ from jaxcg.fitting.search import readers, rounds, sample
 from jaxcg.fitting.search.landscape import Landscape
 from jaxcg.fitting.search.rounds import QUICK, Effort, Lead, Proposal
 from jaxcg.fitting.search.sample import Case
-from jaxcg.inputs import call
-from jaxcg.inputs.options import Options
+from jaxcg.oracle.capture import Call
 
 # A model that costs more than this, about a millisecond, is searched only if its fit is in doubt.
 DEAR = 2e6
@@ -42,10 +41,10 @@ def on_host(
             reader = readers.in_python(model, x, case, np.stack([lead.first, lead.start]))
             eps = float(np.finfo(float).eps)
         else:
-            closed = traced.program.closed
-            compiled = call.helper(_compiled, traced.now, closed)
-            reader = functools.partial(compiled.reader, jax.tree.leaves(traced.now.args))
-            eps = float(np.finfo(np.float32).eps) if traced.program.narrows else traced.program.eps
+            closed = traced.flat.closed
+            compiled = traced.call.kept(_compiled, closed)
+            reader = functools.partial(compiled.reader, jax.tree.leaves(traced.call.args))
+            eps = float(np.finfo(np.float32).eps) if traced.flat.narrows else traced.flat.eps
             effort = effort and (QUICK if _is_dear(closed) else effort)
         land = sample.landscape(case, loss, reader, eps, np)
         if effort is None:
@@ -53,7 +52,7 @@ def on_host(
         return rounds.search(land, effort, lead) if _is_wanted(land, effort, lead) else _none(lead)
 
 
-def _compiled(_: Any, __: Options, closed: core.ClosedJaxpr) -> readers.Compiled:
+def _compiled(_: Call, closed: core.ClosedJaxpr) -> readers.Compiled:
     return readers.Compiled(closed)
 
 
@@ -80,13 +79,13 @@ def _none(lead: Lead) -> Proposal:
     return Proposal(lead.first, np.False_, np.int32(0))
 
 
-def search(
-    fun: Any, _: Options, x0: Any, args: Any, __: Any, ___: Any, loss: str, effort: Effort
-) -> Proposal:
-    """A `call.Driver`, for a `fun` that returns the flat model, the `Case` and the `Lead`.
+def search(call: Call, x0: Any, _: Any, loss: str, effort: Effort) -> Proposal:
+    """A `Program`, for a function that returns the flat model, the `Case` and the `Lead`.
 
     Mapped members are searched quickly and in turn, so that most are soon done with.
     """
+
+    fun = call.functions[0].fun
 
     def one(effort: Effort, operands: Any) -> Proposal:
         x0, args = operands
@@ -114,14 +113,12 @@ def search(
         )
         return found, Proposal(True, True, True)
 
-    return implicit.opaque(lambda: run((x0, args)))  # type: ignore[no-any-return]
+    return implicit.opaque(lambda: run((x0, call.args)))  # type: ignore[no-any-return]
 
 
-def doubt(
-    fun: Any, _: Options, x0: Any, args: Any, __: Any, ___: Any, loss: str, ____: Effort
-) -> Any:
-    """A `call.Driver` like `search`, for the doubt of the first fit."""
-    values, case, lead = fun(x0, *args)
+def doubt(call: Call, x0: Any, _: Any, loss: str, effort: Effort) -> Any:
+    """A `Program` like `search`, for the doubt of the first fit."""
+    values, case, lead = call.functions[0].fun(x0, *call.args)
     land = _landscape(case, loss, lambda *_: None, values, math.inf)
     return _doubt(land, lead, jnp.where(land.weights > 0, (values - land.y) * land.weights, 0))
 

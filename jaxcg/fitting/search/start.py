@@ -9,16 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcg import tree
+from jaxcg.driver.task import Program, checked_limits, compiled
 from jaxcg.fitting import evaluation, parameters
-from jaxcg.fitting.data import Data, library_of
+from jaxcg.fitting.data import Data
 from jaxcg.fitting.results import CurveFit
 from jaxcg.fitting.search import rounds, runners, sample
 from jaxcg.fitting.search.rounds import QUICK, THOROUGH, TIE, Lead, Proposal
 from jaxcg.fitting.search.sample import Case
 from jaxcg.fitting.task import Fitting, take
-from jaxcg.inputs import call
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
+from jaxcg.oracle.capture import capture
+from jaxcg.oracle.function import Function
 from jaxcg.results import printing
+from jaxcg.results.status import Status
 from jaxcg.sweep import engine
 
 # A plain fit from ones that needs more evaluations than this is lost, and searching is quicker.
@@ -42,23 +47,24 @@ def fit(fitting: Fitting, starts: Any, given: np.ndarray) -> CurveFit:
         is_stepwise = not (
             fitting.is_traced(starts) or (starts.ndim > 1 and fitting.is_compiled(starts))
         )
-        first = (_limited(fitting, FIRST_FIT) if is_stepwise else fitting).solve(starts)
+        trial = fitting.changed(options=Options()) if fitting.is_traced(starts) else fitting
+        first = (_limited(trial, FIRST_FIT) if is_stepwise else trial).solve(starts)
         if fitting.is_traced(first) or not printing.is_readable(first.x):
             return _traced(fitting, starts, given, lax.stop_gradient(first))
+        if np.all(np.asarray(first.status) == Status.CALLBACK):
+            return first
         return _plain(fitting, starts, given, first)
 
 
 def _limited(fitting: Fitting, most: int) -> Fitting:
     """With `most` evaluations for a fit, unless the user allows fewer."""
-    scipy = fitting.problem.scipy
-    if scipy.maxfev is not None and not float(scipy.maxfev) > most:
-        return fitting
-    return fitting.changed(scipy=scipy._replace(maxfev=most))
+    maxfev = fitting.problem.maxfev
+    return fitting.changed(maxfev=most) if maxfev is None or float(maxfev) > most else fitting
 
 
 def _lead(fitting: Fitting, starts: Any, given: np.ndarray, first: CurveFit) -> Lead:
     """With the rows of `starts`, if it has any, in all but `known` and `given`."""
-    maxfev, xp = fitting.problem.scipy.maxfev, library_of(first.x)
+    maxfev, xp = fitting.problem.maxfev, tree.library(first.x)
     budget = SPENT * ((math.inf if maxfev is None else maxfev) - first.nfev.astype(first.x.dtype))
     known = np.ones((PILOTS, len(given)), first.x.dtype)
     return Lead(first.x, first.success, xp.asarray(starts, first.x.dtype), budget, given, known)
@@ -70,9 +76,8 @@ def _plain(fitting: Fitting, starts: Any, given: np.ndarray, first: CurveFit) ->
     found = _one(fitting, lead, THOROUGH) if starts.ndim == 1 else _many(fitting, lead)
     best, nfev = old, old.nfev + found.nfev
     if found.is_new.any():
-        again = fitting._replace(sweep=fitting.sweep.copy())
-        again.sweep.pop("checkpoint", None)
-        if (maxfev := fitting.problem.scipy.maxfev) is not None:
+        again = fitting._replace(batching=fitting.batching._replace(checkpoint=None))
+        if (maxfev := fitting.problem.maxfev) is not None:
             again = _limited(again, maxfev - np.max(nfev, where=found.is_new, initial=0))
         # Every row is fitted again, since fewer would need another compilation.
         points = np.where(found.is_new[..., None], found.point, old.x).astype(starts.dtype)
@@ -116,7 +121,7 @@ def _one(fitting: Fitting, lead: Lead, effort: rounds.Effort | None) -> Any:
 
 def _many(fitting: Fitting, lead: Lead) -> Proposal:
     """Rows whose residuals look like noise are left as they are, unless the batch is small."""
-    count, compiled = len(lead.first), fitting.is_compiled(lead.first)
+    count, is_compiled = len(lead.first), fitting.is_compiled(lead.first)
     on_host = fitting.changed(data=fitting.problem.data.on_host())
     found = Proposal(lead.first.copy(), np.zeros(count, bool), np.zeros(count, np.int32))
 
@@ -130,7 +135,7 @@ def _many(fitting: Fitting, lead: Lead) -> Proposal:
 
     if count <= PILOTS:
         doubts = np.full(count, math.inf)
-    elif compiled:
+    elif is_compiled:
         doubts = np.asarray(_in_trace(runners.doubt, fitting, lead))
     else:
         doubts = np.array([of_row(k, None) for k in range(count)])
@@ -144,7 +149,7 @@ def _many(fitting: Fitting, lead: Lead) -> Proposal:
     if not (len(rest) and found.is_new.any()):
         return found
     lead = lead._replace(known=found.point[pilots])
-    if compiled and len(rest) > MOST_ON_HOST:
+    if is_compiled and len(rest) > MOST_ON_HOST:
         lead = lead._replace(budget=np.where(np.isin(np.arange(count), rest), lead.budget, 0))
         note(rest, take(jax.device_get(_in_trace(runners.search, fitting, lead)), rest))
     else:
@@ -166,7 +171,7 @@ def _traced(fitting: Fitting, starts: Any, given: np.ndarray, first: CurveFit) -
     return dataclasses.replace(last, nfev=last.nfev + found.nfev + first.nfev, searched=True)
 
 
-def _in_trace(driver: call.Driver, fitting: Fitting, lead: Lead) -> Any:
+def _in_trace(program: Program, fitting: Fitting, lead: Lead) -> Any:
     """One of the `runners`, for a fit or for each of a batch."""
     problem = fitting.problem
     sides = parameters.sides(problem.bounds, lead.first)
@@ -177,14 +182,16 @@ def _in_trace(driver: call.Driver, fitting: Fitting, lead: Lead) -> Any:
         values = evaluation.flat(problem.model, data.y.shape, params, data.x)
         return values, _case(data, f_scale, lower, upper, jnp), lead
 
+    functions = (Function(describe),)
     if lead.first.ndim == 1:
-        now = call.capture(describe, Options(), lead.first, arrays)
-        compiled = call.compiled(driver, now.fun, now.options, None, problem.loss, THOROUGH)
-        return compiled(lead.first, now.args, call.limits(None, None, None, None))
+        call = capture(functions, Options(), lead.first, arrays)
+        search = compiled(program, call, problem.loss, THOROUGH)
+        return search(lead.first, call.args, checked_limits(Limits()))
     own = [0 if side.ndim > 1 else None for side in sides]
-    sweep = {name: value for name, value in fitting.sweep.items() if name == "mesh"}
-    return engine.run(
-        driver, describe, Options(), lead.first, arrays, (None,) * 4, problem.loss, QUICK,
-        args_axes=(tuple(fitting.axes), None, *own, Lead(0, 0, 0, 0, None, None)),
-        progress=problem.progress and driver is runners.search, **sweep,
-    )  # fmt: skip
+    axes = (tuple(fitting.axes), None, *own, Lead(0, 0, 0, 0, None, None))
+    options = Options(progress=problem.options.progress and program is runners.search)
+    task = problem.task(lead.first)._replace(
+        functions=functions, args=arrays, limits=Limits(), options=options
+    )
+    batching = engine.Batching(axes, mesh=fitting.batching.mesh)
+    return engine.solve(task, batching, program, problem.loss, QUICK)

@@ -16,10 +16,8 @@ from jax import Array
 from jaxcg import tree
 from jaxcg.inputs.box import Box
 from jaxcg.inputs.limits import Limits
-from jaxcg.results.history import History
 from jaxcg.results.status import RUNNING, Status
-from jaxcg.solvers.contract import Progress, Solver
-from jaxcg.solvers.minimiser import stopping
+from jaxcg.solvers.contract import End, Progress, Solver, first_of
 from jaxcg.solvers.minimiser.state import Tally
 
 T = TypeVar("T")
@@ -99,7 +97,6 @@ class Found(NamedTuple):
     multipliers: Array
     units: Array
     tally: Tally
-    history: History | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -142,7 +139,19 @@ class Constrained(Solver):
         return state.tally.status == RUNNING  # type: ignore[no-any-return]
 
     def progress(self, state: Any) -> Progress:
-        return Progress(state.tally.nit, state.point.fun, state.tally.grad_norm)
+        (x, fun, jac, aux, *_), tally = state.point, state.tally
+        return Progress(x, fun, jac, tally.grad_norm, tally.nit, tally.nfev, aux, self.step(state))
+
+    def finish(self, state: Any) -> End:
+        """Its own part is what is `found`, without the objective."""
+        found = self.found(state)
+        (x, fun, jac, aux, rows, _), tally = found.point, found.tally
+        own = found._replace(point=Reading(None, None, None, None, rows, None))  # type: ignore[arg-type]
+        return End(x, fun, jac, tally.grad_norm, tally.status, tally.nit, tally.nfev, aux, own)
+
+    @abc.abstractmethod
+    def found(self, state: Any) -> Found:
+        """The best point so far."""
 
     @abc.abstractmethod
     def step(self, state: Any) -> Array:
@@ -193,7 +202,7 @@ def count(state: T, **more: Any) -> T:
 def end(state: T, *tests: tuple[Array, Any]) -> T:
     """A running `state` with the status of the first test that holds, if any does."""
     tally = state.tally  # type: ignore[attr-defined]
-    status = stopping.first_of(*tests, otherwise=tally.status)
+    status = first_of(*tests, otherwise=tally.status)
     return put(
         state, tally=put(tally, status=jnp.where(tally.status == RUNNING, status, tally.status))
     )

@@ -13,16 +13,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg import tree
-from jaxcg.inputs.options import UNLIMITED
-from jaxcg.inputs.space import Space
+from jaxcg.inputs.limits import UNLIMITED
 from jaxcg.results.status import RUNNING, Status
 from jaxcg.solvers import precision
 from jaxcg.solvers.constrained import base
 from jaxcg.solvers.constrained.base import Constrained, Found, Reading, Request, put, reach
 from jaxcg.solvers.minimiser import state as states
 from jaxcg.solvers.minimiser import stopping
-from jaxcg.solvers.minimiser.solver import Carry, Minimiser
-from jaxcg.solvers.minimiser.state import Plan, Point, Tally
+from jaxcg.solvers.minimiser.solver import Minimiser
+from jaxcg.solvers.minimiser.state import Plan, Point, State, Tally
 
 # This many probes give a unit to within a factor of three. Their length is eps to this power.
 PROBES, PROBE_LENGTH = 4, 0.5
@@ -60,7 +59,7 @@ class _Round(NamedTuple):
 
 
 class _State(NamedTuple):
-    inner: Carry
+    inner: State
     point: Reading
     multipliers: Array
     penalty: Array
@@ -88,7 +87,7 @@ class Lagrangian(Constrained):
         never = jnp.full_like(self.limits.ftarget, -jnp.inf)
         limits = self.limits._replace(gtol=None, ftarget=never, maxiter=endless, maxfev=endless)
         # Each of its points carries the reading that it was made from.
-        return Minimiser(self.plan, limits, Space.flat(self.x0), self.x0, self.blank)
+        return Minimiser(self.plan, limits, self.x0, self.blank)
 
     def begin(self) -> _State:
         point = self.blank._replace(x=self.x0)
@@ -125,7 +124,7 @@ class Lagrangian(Constrained):
             (state.tally.nfev >= self.limits.maxfev, Status.MAX_EVALUATIONS),
         )
 
-    def finish(self, state: _State) -> Found:
+    def found(self, state: _State) -> Found:
         point = state.point
         multipliers = state.multipliers + self._request(state, point.x).shift(point.rows)
         return Found(point._replace(normals=None), multipliers, state.units, state.tally)
@@ -150,8 +149,7 @@ class Lagrangian(Constrained):
     def _iterate(self, state: _State, reading: Reading) -> _State:
         """One reading of the inner solve."""
         inner, round_, value = self._inner, state.round, self._value(state, reading)
-        request = self._request(state, reading.x)
-        before = inner.finish(state.inner)
+        request, before = self._request(state, reading.x), state.inner.tally
         carry = inner.tell(
             state.inner, Point(reading.x, value, reading.jac - reading.normals, reading)
         )
@@ -182,7 +180,9 @@ class Lagrangian(Constrained):
             tally=put(state.tally, grad_norm=now.grad_norm),
         )
         counts = ("nit", "nrestart", "nfallback")
-        state = base.count(state, **{k: getattr(now, k) - getattr(before, k) for k in counts})
+        state = base.count(
+            state, **{k: getattr(carry.tally, k) - getattr(before, k) for k in counts}
+        )
         leeway = self.limits.gtol * jnp.sum(self.size(point.x)) + self._rounding(state, point)
         is_tight = self._is_tight(state, leeway)
         return base.end(
@@ -316,11 +316,11 @@ class Lagrangian(Constrained):
         scale = jnp.maximum(state.curvature / (PROBES * count), slope)
         return PENALTY * jnp.where(scale > 0, scale, jnp.where(point.fun != 0, abs(point.fun), 1))
 
-    def _resumed(self, carry: Carry, x: Array, remembers: Array) -> Carry:
+    def _resumed(self, inner: State, x: Array, remembers: Array) -> State:
         """The inner solve at its start, with the curvature of the last round if it `remembers`."""
         fresh = dataclasses.replace(self._inner, x0=x).begin()
-        old = put(carry.state, tally=put(carry.state.tally, status=RUNNING))
-        return tree.where(remembers, Carry(states.relocate(self.plan, old, x)), fresh)
+        old = put(inner, tally=put(inner.tally, status=RUNNING))
+        return tree.where(remembers, states.relocate(self.plan, old, x), fresh)
 
 
 def _is(round_: _Round, status: Status) -> Array:

@@ -10,11 +10,10 @@ from jax import Array, lax
 
 from jaxcg import tree
 from jaxcg.inputs.box import Box
-from jaxcg.inputs.limits import Limits
-from jaxcg.inputs.space import Space
+from jaxcg.inputs.limits import Limits, Slack
 from jaxcg.linalg.factor import norm
 from jaxcg.results.status import RUNNING, Status
-from jaxcg.solvers.contract import Progress, Read, Solver, Stage
+from jaxcg.solvers.contract import End, Progress, Read, Solver, Stage, first_of
 from jaxcg.solvers.least_squares import covariance, verdict
 from jaxcg.solvers.least_squares.covariance import Spread
 from jaxcg.solvers.least_squares.direct import Direct
@@ -27,11 +26,12 @@ from jaxcg.solvers.least_squares.linear_model import (
     Traits,
 )
 from jaxcg.solvers.least_squares.verdict import Findings, Review
-from jaxcg.solvers.minimiser.stopping import first_of
 
 # A running solve awaits the reading at a trial, or else a step, a review, the reading at a probe,
 # or a second one at a trial whose quick derivative was not finite.
 HEMMED_IN, IN_DOUBT, PROBING, SPOILT = -2, -3, -4, -5
+
+STAGES = 3
 
 # By the ratio of the actual decrease to the predicted one, a trial is taken, and the region shrinks
 # or grows. These are the usual thresholds.
@@ -78,35 +78,12 @@ class State(NamedTuple):
     nfev: Array
 
 
-class Slack(NamedTuple):
-    """SciPy's tolerances, which let a solve end before the dtype's digits are used up."""
+class Details(NamedTuple):
+    """The fitter's own part of an `End`."""
 
-    ftol: Any  # on the share of the cost that a step could remove
-    xtol: Any  # on that step, as a share of each variable
-
-
-class Found(NamedTuple):
-    """The end of a solve, with x as one vector. The fields are those of `LeastSquaresResult`."""
-
-    x: Any
-    cost: Array
-    status: Array
-    nit: Array
-    nfev: Array
-    active: Any
-    grad: Any
-    grad_norm: Array
     level: Array  # the norm of the residuals, whose square may be out of range
     norms: Array  # of the Jacobian's columns
     spread: tuple[Spread, Array] | None  # from `covariance.of_fit`
-
-    def unpacked(self, space: Space) -> "Found":
-        """With the user's structure."""
-        return self._replace(
-            x=space.unpack(self.x),
-            active=None if self.active is None else space.unpack_flags(self.active),
-            grad=space.unpack(self.grad, conjugate=True),
-        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -182,17 +159,16 @@ class Marquardt(Solver):
         )
 
     def progress(self, state: State) -> Progress:
-        return Progress(state.nit, state.point.cost, self.grad_norm(state.point))
+        point, counts = state.point, (state.nit, state.nfev)
+        shown = point.x, point.cost, point.gradient, self.grad_norm(point)
+        return Progress(*shown, *counts, None, jnp.ones_like(point.level))
 
-    def finish(self, state: State) -> Found:
+    def finish(self, state: State) -> End:
         point, spread = state.point, None
         if self.with_spread:
             spread = covariance.of_fit(Direct(self.traits, self.box), point)
-        return Found(
-            point.x, point.cost, state.status, state.nit, state.nfev,
-            self.box and self.box.active(point.x),
-            point.gradient, self.grad_norm(point), point.level, point.norms, spread,
-        )  # fmt: skip
+        own = Details(point.level, point.norms, spread)
+        return End(*self.progress(state)[:4], state.status, state.nit, state.nfev, own=own)
 
     def grad_norm(self, point: Point) -> Array:
         """The norm of the gradient, projected on the bounds."""

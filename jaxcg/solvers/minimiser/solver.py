@@ -3,29 +3,20 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import tree
 from jaxcg.inputs.limits import Limits
-from jaxcg.inputs.space import Space
-from jaxcg.results import history
-from jaxcg.results import minimum as result
-from jaxcg.results.history import History
-from jaxcg.results.minimum import Result
-from jaxcg.solvers.contract import Progress, Read, Solver, Stage
+from jaxcg.oracle.function import Point
+from jaxcg.results.status import Status
+from jaxcg.solvers.contract import End, Progress, Read, Solver, Stage
 from jaxcg.solvers.minimiser import review, step
 from jaxcg.solvers.minimiser import state as states
-from jaxcg.solvers.minimiser.state import SEARCHING, Plan, Point, State
+from jaxcg.solvers.minimiser.state import SEARCHING, Plan, State
 from jaxcg.tree import Vector
-
-
-class Carry(NamedTuple):
-    """The state of the iteration, and its history if one is wanted."""
-
-    state: State
-    rows: History | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,34 +25,29 @@ class Minimiser(Solver):
 
     plan: Plan
     limits: Limits
-    space: Space
     x0: Vector
     aux: Any = None  # any value shaped like the objective's
-    history: int = 0
 
-    def begin(self) -> Carry:
-        first = states.init(self.plan, self.x0, self.aux)
-        return Carry(first, history.init(first, self.history) if self.history else None)
+    def begin(self) -> State:
+        return states.init(self.plan, self.x0, self.aux)
 
-    def is_running(self, carry: Carry) -> Array:
-        return states.is_running(carry.state)
+    def is_running(self, state: State) -> Array:
+        return states.is_running(state)
 
-    def ask(self, carry: Carry) -> Vector:
-        state = carry.state
+    def ask(self, state: State) -> Vector:
         probe = review.propose(self.plan, self.limits, state)
         return tree.where(state.phase == SEARCHING, state.x, probe)
 
-    def tell(self, carry: Carry, trial: Point) -> Carry:
+    def tell(self, state: State, trial: Point) -> State:
         plan, limits = self.plan, self.limits
         branches = [partial(take, plan, limits) for take in (step.advance, review.take)]
-        state = lax.cond(carry.state.phase == SEARCHING, *branches, carry.state, trial)
-        return _moved(carry, review.conclude(plan, limits, review.prepare(plan, limits, state)))
+        state = lax.cond(state.phase == SEARCHING, *branches, state, trial)
+        return review.conclude(plan, limits, review.prepare(plan, limits, state))
 
     def stages(self, read: Read) -> Sequence[Stage]:
         def stage(searching: bool, change: Callable[[State], State]) -> Stage:
             return Stage(
-                lambda c: self.is_running(c) & ((c.state.phase == SEARCHING) == searching),
-                lambda c: _moved(c, change(c.state)),
+                lambda s: self.is_running(s) & ((s.phase == SEARCHING) == searching), change
             )
 
         return (
@@ -69,15 +55,29 @@ class Minimiser(Solver):
             stage(True, lambda state: step.advance(self.plan, self.limits, state, read(state.x))),
         )
 
-    def progress(self, carry: Carry) -> Progress:
-        return Progress(carry.state.tally.nit, carry.state.point.fun, carry.state.tally.grad_norm)
+    def progress(self, state: State) -> Progress:
+        (x, fun, jac, aux), tally = state.point, state.tally
+        return Progress(x, fun, jac, tally.grad_norm, tally.nit, tally.nfev, aux, state.search.step)
 
-    def finish(self, carry: Carry) -> Result:
-        last, rows = carry
-        outcome = result.from_state(self.plan, self.limits, self.space, last)
-        outcome.history = rows and history.finish(rows, last, outcome.grad_norm, self.space)
-        return outcome
+    def finish(self, state: State) -> End:
+        return ending(state, self.limits, self.plan.max_norm)
 
 
-def _moved(carry: Carry, after: State) -> Carry:
-    return Carry(after, carry.rows and history.record(carry.rows, carry.state, after))
+def ending(state: State, limits: Limits, max_norm: bool) -> End:
+    """The end that a state stands for. Its own part counts the restarts and the fallbacks."""
+    point, tally = state.point, state.tally
+    box, grad_norm, status = limits.bounds, tally.grad_norm, tally.status
+    g = point.jac if box is None else box.projected(point.x, point.jac)
+    if max_norm:
+        # XLA's maximum can pass over a NaN.
+        grad_norm = jnp.where(jnp.isnan(tree.total(g)), jnp.nan, grad_norm)
+    else:
+        # The square of a norm can overflow, or underflow and pass a test that the norm fails.
+        info = jnp.finfo(grad_norm.dtype)
+        in_range = (grad_norm > float(info.tiny) ** 0.5 / float(info.eps)) & (grad_norm < jnp.inf)
+        grad_norm = jnp.where(in_range, grad_norm, tree.norm(g))
+    if limits.gtol is not None:
+        untrue = (status == int(Status.CONVERGED)) & (grad_norm > limits.gtol)
+        status = jnp.where(untrue, int(Status.STALLED), status)
+    counts, own = (tally.nit, tally.nfev), (tally.nrestart, tally.nfallback)
+    return End(point.x, point.fun, point.jac, grad_norm, status, *counts, point.aux, own)

@@ -12,7 +12,9 @@ from jaxcg import tree
 from jaxcg.directions.engine import Engine
 from jaxcg.inputs.limits import Limits
 from jaxcg.linesearch import LineSearch, bracket
+from jaxcg.oracle.function import Point
 from jaxcg.results.status import RUNNING, Status
+from jaxcg.solvers.contract import first_of
 from jaxcg.solvers.minimiser import stopping
 from jaxcg.solvers.minimiser.check import state as checks
 from jaxcg.tree import Vector
@@ -34,18 +36,6 @@ CORRECTING = 7  # or along the check's step.
 MOST_INEXACT = 4
 
 
-class Point(NamedTuple):
-    """A point with all that the objective says of it."""
-
-    x: Vector
-    fun: Array
-    jac: Vector
-    aux: Any
-
-
-Callback = Callable[[Point, "Tally"], Array]
-
-
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The choices that are made before the first iteration."""
@@ -58,7 +48,6 @@ class Plan:
     eps: float
     size: Any  # how many variables are live, which may be traced: the rest are zeros, as padding
     precondition: Callable[[Vector, Vector], Vector] | None = None  # of x and a gradient
-    callback: Callback | None = None
 
     @property
     def wants_exact_steps(self) -> Any:
@@ -160,7 +149,7 @@ def enter(state: State, phase: Any) -> State:
 
 def end(state: State, *tests: tuple[Array, Array | Status]) -> State:
     """`state` with the status of the first test that holds, if any does."""
-    status = stopping.first_of(*tests, otherwise=state.tally.status)
+    status = first_of(*tests, otherwise=state.tally.status)
     return state._replace(tally=state.tally._replace(status=status))
 
 

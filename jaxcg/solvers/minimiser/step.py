@@ -58,8 +58,6 @@ def advance(plan: Plan, limits: Limits, state: State, trial: Point) -> State:
     accepted = _accepts(plan, limits, state, reading)
     turn, retry = (functools.partial(f, plan, limits) for f in (_turn, _retry))
     state = lax.cond(accepted, turn, retry, state, trial, reading)
-    if plan.callback is not None:
-        state = _call_back(plan.callback, state, accepted)
     return aim(plan, limits.bounds, spend(limits, state))
 
 
@@ -267,11 +265,3 @@ def spend(limits: Limits, state: State) -> State:
     """`state`, ended if it has made all the evaluations that it may."""
     spent = states.is_running(state) & (state.tally.nfev >= limits.maxfev)
     return states.end(state, (spent, Status.MAX_EVALUATIONS))
-
-
-def _call_back(callback: states.Callback, state: State, moved: Array) -> State:
-    """Run the callback on a new iterate. Its stop yields only to a success or an unbounded fall."""
-    stops = lax.cond(moved, callback, lambda *_: jnp.asarray(False), state.point, state.tally)
-    for verdict in (Status.CONVERGED, Status.TARGET_REACHED, Status.UNBOUNDED):
-        stops &= state.tally.status != int(verdict)
-    return states.end(state, (stops, Status.CALLBACK))

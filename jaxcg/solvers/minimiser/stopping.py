@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxcg import tree
 from jaxcg.inputs.limits import Limits
-from jaxcg.results.status import Status
 from jaxcg.solvers import precision
 from jaxcg.tree import Vector
 
@@ -161,12 +160,3 @@ def floor(start: Array) -> Array:
     info = jnp.finfo(start.dtype)
     factor = max(float(info.eps) ** -2, 1e17)
     return -jnp.minimum(factor * (1 + start), float(info.max) / 1e3)
-
-
-def first_of(*tests: tuple[Array, Array | Status], otherwise: Array) -> Array:
-    """The status of the first test that holds."""
-    status = otherwise
-    for holds, verdict in reversed(tests):
-        code = np.int32(verdict) if isinstance(verdict, Status) else verdict
-        status = jnp.where(holds, code, status)
-    return status

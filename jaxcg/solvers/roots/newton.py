@@ -5,15 +5,13 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcg import tree
 from jaxcg.inputs.limits import Limits
 from jaxcg.linalg.factor import norm, reciprocal
 from jaxcg.results.status import RUNNING, Status
-from jaxcg.solvers.contract import Progress, Solver
-from jaxcg.solvers.minimiser.stopping import first_of
+from jaxcg.solvers.contract import End, Progress, Solver, first_of
 from jaxcg.solvers.roots.readings import Reading
 from jaxcg.solvers.roots.verdict import Case, Evidence, Move
 
@@ -30,20 +28,20 @@ NUDGE = 16
 class Memory(NamedTuple):
     """What one run hands to the next."""
 
-    x: Any  # the root, or else the point with the least norm of the residuals
-    r: Any
-    weights: Any  # which make the equations alike at the start of the last run
+    x: Array  # the root, or else the point with the least norm of the residuals
+    r: Array
+    weights: Array  # which make the equations alike at the start of the last run
     seen: Evidence
-    status: Any  # NO_ROOT if another run may do better
-    nit: Any
-    nfev: Any
+    status: Array  # NO_ROOT if another run may do better
+    nit: Array
+    nfev: Array
 
     @classmethod
-    def blank(cls, x: Any, library: Any) -> "Memory":
-        """That of a solve from `x`, in the arrays of NumPy or of JAX."""
-        zeros, none = library.zeros_like(x), np.int32(0)
+    def blank(cls, x: Array) -> "Memory":
+        """That of a solve from `x`."""
+        zeros, none = jnp.zeros_like(x), jnp.int32(0)
         seen = Evidence(zeros, zeros, zeros + math.inf, zeros)
-        return cls(x, zeros + math.nan, zeros, seen, np.int32(Status.NO_ROOT), none, none)
+        return cls(x, zeros + math.nan, zeros, seen, jnp.int32(Status.NO_ROOT), none, none)
 
 
 class Trial(NamedTuple):
@@ -98,11 +96,13 @@ class Newton(Solver):
     def ask(self, state: State) -> Array:
         return state.x
 
-    def finish(self, state: State) -> Memory:
-        return state.memory
+    def finish(self, state: State) -> End:
+        return End(*self.progress(state)[:4], *state.memory[-3:])
 
     def progress(self, state: State) -> Progress:
-        return Progress(state.memory.nit, norm(state.memory.r), state.trial.length)
+        """The value is the norm of the residuals, which stand in the place of the gradient."""
+        x, r, *_, nit, nfev = state.memory
+        return Progress(x, norm(r), r, jnp.max(abs(r)), nit, nfev, None, jnp.ones_like(r[0]))
 
     def tell(self, state: State, there: Reading) -> State:
         old, last, x, r = state.memory, state.trial, state.x, there.r

@@ -5,18 +5,26 @@ Newton's method is quick, and no change of units alters it. Where it wanders, a 
 steps may still cross the ridge. Only Newton's runs declare a root.
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jaxcg.inputs.limits import Limits
-from jaxcg.inputs.options import UNLIMITED
+from jaxcg import tree
+from jaxcg.inputs.limits import UNLIMITED, Limits
 from jaxcg.results.status import Status
-from jaxcg.solvers.contract import Loop
-from jaxcg.solvers.roots.newton import Memory
+from jaxcg.solvers.contract import End, Progress, Read, Solver, Stage
+from jaxcg.solvers.least_squares import marquardt
+from jaxcg.solvers.least_squares.linear_model import LinearModel, Traits
+from jaxcg.solvers.least_squares.marquardt import Marquardt
+from jaxcg.solvers.roots import newton
+from jaxcg.solvers.roots.newton import Memory, Newton
+from jaxcg.solvers.roots.readings import Dense, Reading
 
-# The first run tolerates this many setbacks. A step across a curved valley makes one or two.
+# The first run and the last tolerate this many setbacks. A step across a curved valley makes two.
 FIRST_PATIENCE = 3
 
 
@@ -30,6 +38,7 @@ class Attempt(NamedTuple):
 
 
 ATTEMPTS = (
+    Attempt(0, False, False, FIRST_PATIENCE),  # the first run has no descent before it
     # With weights, the units of the equations do not matter. A longer descent is only crawling.
     Attempt(500, True, False, 30),
     # Wandering takes some dozens of steps to fall into a root's basin.
@@ -41,37 +50,127 @@ ATTEMPTS = (
 )
 
 
-def search(
-    newton: Callable[[Any, Memory, Any], Memory],
-    descend: Callable[[Any, Any, Limits, Any], tuple[Any, Any, Any]],
-    x0: Any,
-    limits: Limits,
-    library: Any,
-    loop: Loop,
-) -> Memory:
-    """The end of the solve, in the arrays of `library`, which is NumPy or JAX's.
+class State(NamedTuple):
+    """A search between two evaluations. While it descends, the last run stays as it ended."""
 
-    Args:
-        newton: Makes a run, from its start, the memory and its patience.
-        descend: From a start, weights, limits and whether it is wanted, to x, nit and nfev.
+    run: newton.State
+    descent: marquardt.State
+    attempt: Array
+    is_descending: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Search(Solver):
+    """One solve. Of the `limits`, gtol holds `root`'s tol.
+
+    Attributes:
+        is_exact: Whether the Jacobian is JAX's own.
+        traits: For the descents.
+        model: From weights for the residuals to the linear model of a descent.
     """
 
-    def is_wanted(carry: tuple[Any, Memory]) -> Any:
-        turn, memory = carry
-        return (turn < len(ATTEMPTS)) & (memory.status == int(Status.NO_ROOT))
+    x0: Array
+    limits: Limits
+    eps: float
+    is_exact: Any
+    traits: Traits
+    model: Callable[[Array], LinearModel]
 
-    def attempt(carry: tuple[Any, Memory]) -> tuple[Any, Memory]:
-        turn, memory = carry
-        steps, is_weighted, from_best, patience = library.asarray(ATTEMPTS, np.int32)[turn]
-        steps = library.minimum(steps, limits.maxiter - memory.nit)
+    def begin(self) -> State:
+        first = jnp.int32(0)
+        run = self._newton(first, self.x0, Memory.blank(self.x0)).begin()
+        return State(run, self._descent(first, run.memory).begin(), first, jnp.asarray(False))
+
+    def is_running(self, state: State) -> Array:
+        return self._runs(state) | state.is_descending | self._hands_over(state)
+
+    def ask(self, state: State) -> Array:
+        return jnp.where(state.is_descending, state.descent.step.x, state.run.x)
+
+    def tell(self, state: State, reading: Dense) -> State:
+        def descend(state: State) -> State:
+            descent = self._descent(state.attempt, state.run.memory)
+            return state._replace(descent=descent.tell(state.descent, _weigh(state, reading)))
+
+        state = lax.cond(state.is_descending, descend, lambda s: self._step(s, reading), state)
+        return tree.when(self._hands_over(state), self._hand_over, state)
+
+    def stages(self, read: Read) -> Sequence[Stage]:
+        def of_descent(state: State) -> Sequence[Stage]:
+            descent = self._descent(state.attempt, state.run.memory)
+            return descent.stages(lambda x: _weigh(state, read(x)))
+
+        def lifted(k: int) -> Stage:
+            return Stage(
+                lambda s: s.is_descending & of_descent(s)[k].is_due(s.descent),
+                lambda s: s._replace(descent=of_descent(s)[k].advance(s.descent)),
+            )
+
+        return (
+            *map(lifted, range(marquardt.STAGES)),
+            Stage(self._hands_over, self._hand_over),
+            Stage(self._runs, lambda state: self._step(state, read(state.run.x))),
+        )
+
+    def progress(self, state: State) -> Progress:
+        return self._current(state).progress(state.run)
+
+    def finish(self, state: State) -> End:
+        return self._current(state).finish(state.run)
+
+    def _newton(self, attempt: Array, x0: Array, memory: Memory) -> Newton:
+        return Newton(
+            x0, memory, _column("patience", attempt), self.limits, self.eps, self.is_exact
+        )
+
+    def _current(self, state: State) -> Newton:
+        return self._newton(state.attempt, self.x0, state.run.memory)
+
+    def _descent(self, attempt: Array, memory: Memory) -> Marquardt:
+        limits = self.limits
+        steps = jnp.minimum(_column("steps", attempt), limits.maxiter - memory.nit)
         # A gtol spares the descent its proof of a minimum. A cost of zero ends it before the
         # residuals underflow.
         left = Limits(0.0, 0.0, steps, limits.maxfev - memory.nfev - 1, limits.bounds)
-        start = library.where(from_best, memory.x, x0)
-        weights = library.where(is_weighted, memory.weights, 1)
-        x, nit, nfev = descend(start, weights, left, is_wanted(carry))
-        memory = memory._replace(nit=memory.nit + nit, nfev=memory.nfev + nfev)
-        return turn + 1, newton(x, memory, patience)
+        start = jnp.where(_column("from_best", attempt) != 0, memory.x, self.x0)
+        return Marquardt(self.model(_weights(attempt, memory)), self.traits, start, left)
 
-    first = newton(x0, Memory.blank(x0, library), np.int32(FIRST_PATIENCE))
-    return loop(is_wanted, attempt, (np.int32(0), first))[1]  # type: ignore[no-any-return]
+    def _runs(self, state: State) -> Array:
+        return state.run.memory.status < 0
+
+    def _step(self, state: State, reading: Reading) -> State:
+        return state._replace(run=self._current(state).tell(state.run, reading))
+
+    def _hands_over(self, state: State) -> Array:
+        """Whether a descent has ended, or a run has that another attempt may better."""
+        failed = state.run.memory.status == int(Status.NO_ROOT)
+        is_last = state.attempt == len(ATTEMPTS) - 1
+        return jnp.where(state.is_descending, state.descent.status >= 0, failed & ~is_last)
+
+    def _hand_over(self, state: State) -> State:
+        memory, descent, later = state.run.memory, state.descent, state.attempt + 1
+        counted = memory._replace(nit=memory.nit + descent.nit, nfev=memory.nfev + descent.nfev)
+        run = self._newton(state.attempt, descent.point.x, counted).begin()
+        to_run = state._replace(run=run, is_descending=jnp.asarray(False))
+        to_descend = State(
+            state.run, self._descent(later, memory).begin(), later, jnp.asarray(True)
+        )
+        return tree.where(state.is_descending, to_run, to_descend)
+
+
+def _column(name: str, attempt: Array) -> Array:
+    """A field of the attempt with this number."""
+    values = [np.int32(getattr(each, name)) for each in ATTEMPTS]
+    return lax.select_n(jnp.minimum(attempt, len(values) - 1), *values)
+
+
+def _weights(attempt: Array, memory: Memory) -> Array:
+    return jnp.where(_column("is_weighted", attempt) != 0, memory.weights, 1)
+
+
+def _weigh(state: State, reading: Reading) -> tuple[Array, Array] | None:
+    """The reading of a descent. One that is matrix-free takes its own."""
+    if not isinstance(reading, Dense):
+        return None
+    weights = _weights(state.attempt, state.run.memory)
+    return weights * reading.r, reading.columns * weights[None]

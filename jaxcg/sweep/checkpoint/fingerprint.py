@@ -15,10 +15,11 @@ import jax
 import numpy as np
 
 import jaxcg
-from jaxcg.inputs.call import Call
+from jaxcg.driver.task import Task
 from jaxcg.inputs.options import Options, check
 from jaxcg.oracle import arguments
-from jaxcg.oracle.capture import UNREAD
+from jaxcg.oracle.capture import UNREAD, Call
+from jaxcg.oracle.function import Function
 from jaxcg.results.minimum import Result
 from jaxcg.sweep import inputs
 from jaxcg.sweep.checkpoint import sketch
@@ -37,18 +38,9 @@ class Fingerprint:
         record: What a file keeps of it, fit for JSON.
     """
 
-    def __init__(
-        self,
-        job: Job,
-        now: Call,
-        options: Options,
-        args: tuple[Any, ...],
-        thresholds: tuple[Any, ...],
-        settings: tuple[Any, ...],
-        constraints: Any = None,
-    ) -> None:
-        """`options`, the wrapped `args` and `thresholds` are the user's; `now` is their capture."""
-        options, self._prober = check(options), Prober(job, now, constraints)
+    def __init__(self, job: Job, now: Call, task: Task, args: tuple[Any, ...]) -> None:
+        """`now` is the capture of `task`, and `args` are its own, wrapped."""
+        options, self._prober = check(task.options), Prober(job, now)
         starts, data, limits = job.operands
         readings = self._prober.at_starts()
         if callable(options.method.rule):
@@ -58,10 +50,10 @@ class Fingerprint:
             "count": job.size,
             "starts": _digest(jax.tree.leaves(starts), ""),
             "args": _digest_args(args, now),
-            "options": _options(options)
-            | dict(zip(_LIMITS, map(_plain, thresholds), strict=True))
-            | {"bounds": _describe_bounds(limits.bounds), "settings": repr(settings)}
-            | {"constraints": str(len(constraints.structure.children()) if constraints else 0)},
+            "options": _options(options, task.functions[0])
+            | dict(zip(_LIMITS, map(_plain, task.limits[:4]), strict=True))
+            | {"bounds": _describe_bounds(limits.bounds), "settings": repr(task.algorithm.settings)}
+            | {"constraints": str(len(task.functions) - 1)},
             "tolerance": math.sqrt(self._prober.eps),
             "probes": {name: _encode(values) for name, values in readings.items()},
             "traced_by": f"jaxcg {jaxcg.__version__}, JAX {jax.__version__}",
@@ -171,7 +163,7 @@ def _describe_bounds(bounds: Any) -> str:
     return "None" if bounds is None else "#" + _digest(jax.tree.leaves(bounds), "")[:16]
 
 
-def _options(options: Options) -> dict[str, Any]:
+def _options(options: Options, function: Function) -> dict[str, Any]:
     method, search = options.method, options.line_search
     given = {
         "method": method.rule,
@@ -181,8 +173,8 @@ def _options(options: Options) -> dict[str, Any]:
         "line_search": search and type(search).__name__,
         **(vars(search) if dataclasses.is_dataclass(search) else {}),
         "norm": options.norm,
-        "jac": options.jac or None,
-        "has_aux": bool(options.has_aux),
+        "jac": (function.is_scalar and function.jac) or None,
+        "has_aux": bool(function.has_aux),
         "precondition": options.precondition,
         "history": options.history,
         "callback": options.callback and _describe_callback(options.callback),

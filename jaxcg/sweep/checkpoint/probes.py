@@ -12,10 +12,10 @@ from jax.extend import core
 
 from jaxcg.backend import cache
 from jaxcg.directions import Method, Products
-from jaxcg.inputs.call import Call
 from jaxcg.inputs.options import Options
 from jaxcg.inputs.space import Space, as_inexact
-from jaxcg.oracle.capture import Axes
+from jaxcg.oracle.capture import Axes, Call
+from jaxcg.oracle.function import Function
 from jaxcg.sweep import inputs
 from jaxcg.sweep.job import Job
 
@@ -33,9 +33,9 @@ class Prober:
         eps: The rounding unit of the variables or the value, whichever is coarser.
     """
 
-    def __init__(self, job: Job, now: Call, constraints: Any = None) -> None:
+    def __init__(self, job: Job, now: Call) -> None:
         self._job = job
-        self._read = _reader(now.fun, now.options, job.axes, constraints)
+        self._read = _reader(now.functions, now.options, job.axes)
         self._sample = job.rows(np.arange(PROBES) * (job.size - 1) // (PROBES - 1))
         space = Space.of(jax.eval_shape(as_inexact, self._sample[0]))
         value = self._read.eval_shape(0.0, *self._sample)["objective"]
@@ -58,7 +58,7 @@ class Prober:
 
 
 @functools.lru_cache(maxsize=cache.CAPACITY)
-def _reader(fun: Any, options: Options, axes: Axes, constraints: Any) -> Any:
+def _reader(functions: tuple[Function, ...], options: Options, axes: Axes) -> Any:
     def read(nudge: Array, points: Any, *others: Any) -> dict[str, Array]:
         points = jax.tree.map(functools.partial(_beside, nudge), as_inexact(points))
         leaves, structure = jax.tree.flatten((points, *others))
@@ -69,8 +69,8 @@ def _reader(fun: Any, options: Options, axes: Axes, constraints: Any) -> Any:
             )
             if limits.bounds is not None:
                 x = jax.tree.map(_clip, x, *limits.bounds)
-            of_rows = _of_constraints(constraints(x, *args)) if constraints else {}
-            return _readings(fun, options, x, args) | of_rows
+            of_rows = _of_constraints([one.fun(x, *args) for one in functions[1:]])
+            return _readings(functions[0], options, x, args) | of_rows
 
         mapped = {k: axis for k, axis in enumerate(axes) if axis is not None}
         return lax.map(one, {k: jnp.moveaxis(leaves[k], axis, 0) for k, axis in mapped.items()})
@@ -78,12 +78,14 @@ def _reader(fun: Any, options: Options, axes: Axes, constraints: Any) -> Any:
     return jax.jit(read)
 
 
-def _readings(fun: Any, options: Options, x: Any, args: tuple[Any, ...]) -> dict[str, Array]:
-    value, readings = fun(x, *args), {}
+def _readings(
+    function: Function, options: Options, x: Any, args: tuple[Any, ...]
+) -> dict[str, Array]:
+    value, readings = function.fun(x, *args), {}
     try:
-        if options.jac is True:
+        if function.jac is True:
             value, _ = value
-        if options.has_aux:
+        if function.has_aux:
             value, aux = value
             readings["aux"] = _magnitude(aux)
     except (TypeError, ValueError):
@@ -93,8 +95,8 @@ def _readings(fun: Any, options: Options, x: Any, args: tuple[Any, ...]) -> dict
     if options.precondition is not None:
         pushed = options.precondition(x, jax.tree.map(_pattern, x), *args)
         readings["preconditioner"] = _magnitude(pushed)
-    if callable(options.jac):
-        options.jac(x, *args)  # for its constants
+    if callable(function.jac):
+        function.jac(x, *args)  # for its constants
     return readings
 
 

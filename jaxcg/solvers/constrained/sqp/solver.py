@@ -58,7 +58,7 @@ class SQP(Constrained):
         branches = [functools.partial(f, self) for f in (check.advance, plan.plan, plan.restart)]
         return lax.switch(state.phase - states.CHOOSING, branches, state)  # type: ignore[no-any-return]
 
-    def finish(self, state: State) -> Found:
+    def found(self, state: State) -> Found:
         last, best, status = states.found(state), state.best, state.tally.status
         is_off = status == np.int32(Status.INFEASIBLE)
         returns = jnp.any(status == np.array(_LOST, np.int32)) & (best.point.fun < jnp.inf)

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcg import tree
 from jaxcg.results.status import RUNNING, Status
-from jaxcg.solvers.minimiser import stopping
+from jaxcg.solvers.contract import first_of
 from jaxcg.solvers.minimiser.check import newton, plateau, scaling
 from jaxcg.solvers.minimiser.check.site import Site, in_scale
 from jaxcg.solvers.minimiser.check.state import (
@@ -89,7 +89,7 @@ def tell(site: Site, check: Check, trial: Point) -> tuple[Check, Array, Array]:
         )
         passes, over = passes & ~leaps, over & ~leaps
     concludes = over & (check.blame != RUNNING)
-    status = stopping.first_of(
+    status = first_of(
         (passes, Status.CONVERGED),
         (concludes & stale & (task != LEAPING), check.blame),
         otherwise=jnp.int32(RUNNING),

@@ -1,0 +1,155 @@
+"""`curve_fit`: a model's parameters from data, with their uncertainties."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg import tree
+from jaxcg.api import scipy_keywords
+from jaxcg.backend import xla
+from jaxcg.fitting import data, joint, losses, parameters, single, task
+from jaxcg.fitting.results import CurveFit
+from jaxcg.fitting.search import start
+from jaxcg.fitting.task import Fitting
+from jaxcg.inputs.bounds import from_sides
+from jaxcg.inputs.options import Options, check_jit
+from jaxcg.oracle.function import checked
+from jaxcg.sweep.engine import Batching
+
+
+@xla.allows_transfers
+def curve_fit(
+    model: Callable[..., Any] | None = None,
+    xdata: Any = None,
+    ydata: Any = None,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    *,
+    bounds: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    shared: Iterable[str] | None = None,
+    nan_policy: str = "raise",
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    history: int = 0,
+    callback: Callable[..., Any] | None = None,
+    lanes: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    jac: Callable[..., Any] | str | None = None,
+    jit: bool | None = None,
+    **scipy: Any,
+) -> CurveFit:
+    """Fit ``model(xdata, *params)`` to `ydata` by `least_squares`, as SciPy's `curve_fit` does.
+
+    The options not listed here are those of `least_squares`.
+
+    Args:
+        model: It returns an array shaped like the `ydata` of one fit. For a plain call it need not
+            be written with JAX.
+        xdata: What the model takes. In a batch it is shared, unless it has a row for each fit.
+        ydata: The m points of one fit, real or complex, or of shape (count, m) for a batch of fits.
+            A batch may also be a list of rows of unequal length, with `xdata` to match.
+        p0: The n starting values, or of shape (count, n) for a row each. With the `ydata` of one
+            fit, such rows are many starts. Or None, or a dict of some: a search finds the others.
+        sigma: The standard deviations of `ydata`, which broadcast to it, or its covariance matrix,
+            of shape (m, m) or (count, m, m).
+        absolute_sigma: Take `sigma` as it is. Otherwise it is rescaled to match the residuals.
+        bounds: A `Bounds`, or ``(lower, upper)``. Equal bounds fix a parameter.
+        fixed: Values by name, for parameters that are not to be fitted.
+        shared: The names of parameters that have one value for all the rows of a batch.
+        loss: As for `least_squares`, or "poisson" for the maximum likelihood of counts.
+        nan_policy: With "raise", NaN in the data is an error. "omit" leaves those points out.
+        jac: ``jac(xdata, *params)``, the model's derivatives, with a row for each point.
+        **scipy: SciPy's other keywords, such as ``f``, ``method`` and ``full_output``.
+
+    >>> import jax.numpy as jnp
+    >>> import jaxcg
+    >>> t, y = jnp.arange(5.0), jnp.array([5.1, 3.0, 1.9, 1.1, 0.7])
+    >>> popt, pcov = jaxcg.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, y)
+    >>> popt.round(2).tolist(), jnp.sqrt(jnp.diag(pcov)).round(3).tolist()
+    ([5.08, 0.5], [0.049, 0.01])
+    """
+    model = checked(scipy_keywords.either("curve_fit", "model", model, "f", scipy), "model")
+    check_jit(jit)
+    if ydata is None:
+        raise TypeError("curve_fit() is missing ydata. Call it as curve_fit(model, xdata, ydata).")
+    check_finite, full_output = scipy.pop("check_finite", None), scipy.pop("full_output", False)
+    given, steps, displays, _ = scipy_keywords.for_fit("curve_fit", scipy, maxfev, jac)
+    named = parameters.read(model, p0, fixed, shared)
+    is_robust = losses.check(loss, "poisson") not in ("linear", "poisson")
+    problem = single.Curve(
+        model, given["jac"], data.Data(xdata, ydata, sigma, None), named.names,
+        bool(absolute_sigma) or loss == "poisson", loss,
+        losses.check_scale(f_scale) if is_robust else None,
+        from_sides(bounds), maxiter, given["maxfev"], given["slack"], steps,
+        Options(history=history, callback=callback, progress=progress), jit,
+    )  # fmt: skip
+    batching = Batching(None, lanes, mesh, checkpoint)
+    fitting = task.prepare(problem, named.start, batching, nan_policy, check_finite)
+    if fitting.axes.y is None and isinstance(p0, Mapping) and named.start.ndim > 1:
+        raise ValueError(
+            "p0 gives a parameter several values, but ydata is one fit. Each parameter is one "
+            "number: fit a vector with least_squares. For many starts, pass p0 with a row for each."
+        )
+    fit = _fit(fitting, named)
+    if displays:
+        print(fit)
+    return _full_output(fitting.problem, fit) if full_output else fit
+
+
+def _fit(fitting: Fitting, named: parameters.Parameters) -> CurveFit:
+    starts, y = named.start, fitting.problem.data.y
+    if fitting.axes.y is not None:
+        if starts.ndim == 2 and len(starts) != len(y):
+            raise ValueError(
+                f"p0 has {len(starts)} rows, but ydata has {len(y)}. Give one row for each fit, "
+                "or one list of values for them all."
+            )
+        starts = tree.library(starts).broadcast_to(starts, (len(y), len(named.names)))
+    elif named.shared:
+        raise ValueError("shared is for a batch. Pass ydata with a row for each fit, or drop it.")
+    if starts.ndim == 1:
+        fitting.batching.refuse("Pass ydata with a row for each fit")
+    bounds = parameters.with_fixed(fitting.problem.bounds, named._replace(start=starts))
+    fitting = fitting.changed(bounds=bounds)
+    _check_count(fitting, named)
+    if named.shared:
+        fit = joint.fit(fitting, starts, named.given, named.flags(named.shared))
+    elif named.given.all():
+        fit = fitting.solve(starts)
+    else:
+        fit = start.fit(fitting, starts, named.given)
+    fit = dataclasses.replace(
+        fit, fixed=named.fixed, shared=named.shared, loss=fitting.problem.loss
+    )
+    return fit._with_source(fitting.detached())
+
+
+def _check_count(fitting: Fitting, named: parameters.Parameters) -> None:
+    """Refuse more parameters than points. Bounds or other rows may pin some down."""
+    points = math.prod(fitting.problem.data.y.shape[fitting.axes.y is not None :])
+    if fitting.problem.bounds is None and not named.shared and points < len(named.names):
+        raise ValueError(
+            f"The model has {len(named.names)} parameters, but a fit has only {points} points. "
+            "Fix some with fixed=, or use least_squares for any one of the many exact fits."
+        )
+
+
+def _full_output(problem: single.Curve, fit: CurveFit) -> Any:
+    """SciPy's five values. Its last is 1 to 4 for a success."""
+    if np.ndim(fit.status) or not xla.is_outermost():
+        raise ValueError("full_output is for a plain call of one fit. Read the result's fields.")
+    given = problem.data.on_host()
+    predicted = np.asarray(problem.model(given.x, *np.asarray(fit.x, float)))
+    details = {"nfev": int(fit.nfev), "fvec": given.weigh(predicted - given.y).ravel()}
+    return *fit, details, fit.message, 1 if fit.success else 5

@@ -1,0 +1,292 @@
+"""SciPy's keywords, in our terms. Each is honoured, or refused with its remedy."""
+
+import functools
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg.directions.method import Method
+from jaxcg.inputs.callbacks import parameters
+from jaxcg.inputs.limits import Limits, Slack
+from jaxcg.inputs.options import Iterate
+from jaxcg.linesearch import StrongWolfe
+from jaxcg.oracle.differences import Steps
+
+# Both names for differences get central ones. A complex step is exact, as JAX's derivative is.
+DIFFERENCES, EXACT = ("2-point", "3-point"), "cs"
+# The defaults of SciPy's gtol, and of the Wolfe constants of its CG and of its BFGS.
+GTOL, C1, C2_CG, C2 = 1e-5, 1e-4, 0.4, 0.9
+
+_OWN = ("bfgs", "l-bfgs-b", "cg")
+# These are for the same problems as the default method, which stands in for them.
+_SERVED = ("slsqp", "trust-constr", "tnc", "newton-cg")
+# In these `tol` also limits the last decrease or step, and any one test is enough.
+_TOL_IS_FTOL = ("l-bfgs-b", *_SERVED)
+_NO_GRADIENT = (
+    "takes no derivatives, and every method here does. If the function is smooth, leave out "
+    "method: it need not be written with JAX. If it is not, use scipy.optimize.minimize."
+)
+_NO_HESSIAN = (
+    "is for second derivatives, which no method here uses. Leave it out: curvature is learnt from "
+    "gradients. A known inverse Hessian can be passed as precondition=."
+)
+_REFUSED = dict.fromkeys(("nelder-mead", "powell", "cobyla", "cobyqa"), _NO_GRADIENT)
+_REFUSED |= dict.fromkeys(("dogleg", "trust-ncg", "trust-exact", "trust-krylov"), _NO_HESSIAN)
+
+_RENAMED = {name: name for name in ("gtol", "norm", "maxiter", "maxfev")} | {"maxfun": "maxfev"}
+_DECREASES = ("ftol", "xtol", "xrtol")
+_OTHERS = (
+    "maxcor",
+    "c1",
+    "c2",
+    "eps",
+    "finite_diff_rel_step",
+    "workers",
+    "disp",
+    "iprint",
+    "verbose",
+)
+_REMEDIES = {
+    "return_all": "Pass history=k, and read result.history.x.",
+    "hess_inv0": "Pass precondition=lambda x, v: hess_inv0 @ v.",
+    "maxls": "Leave it out: the line search goes on while it makes progress.",
+    "scale": "Leave it out: the units of the variables are measured.",
+}
+
+# One Levenberg-Marquardt method, which takes bounds, serves all of these.
+_FIT_METHODS = (None, "lm", "trf", "dogbox")
+_SOLVERS = {None: None, "exact": "direct", "lsmr": "cg"}
+_TUNING = "The trust region adapts by itself: drop it."
+_FIT_REMEDIES = {
+    "jac_sparsity": "Drop it, and pass solver='cg' to least_squares, which forms no Jacobian.",
+    "Dfun": "Pass it as jac.",
+    "col_deriv": "Let jac return a row for each residual.",
+    "args": "Bind them to the model with functools.partial.",
+    **dict.fromkeys(["tr_options", "factor", "diag"], _TUNING),
+}
+
+# One method serves all of these.
+_ROOT_METHODS = (
+    *("hybr", "lm", "broyden1", "broyden2", "anderson", "linearmixing", "diagbroyden"),
+    *("excitingmixing", "krylov", "df-sane"),
+)
+# Our names for SciPy's options.
+_ROOT_OPTIONS = {"tol": "xtol", "ftarget": "fatol", "maxiter": "maxiter", "maxfev": "maxfev"}
+
+
+_NO_STEPS = Steps()
+
+
+class Keywords(NamedTuple):
+    """What SciPy's keywords come to.
+
+    Attributes:
+        changes: To our own arguments, by name.
+        steps: Given if the user asks for differences, or says how to take them.
+        displays: Whether to print the result.
+        remark: What was served by other means.
+    """
+
+    changes: dict[str, Any]
+    steps: Steps | None = None
+    displays: bool = False
+    remark: str = ""
+
+
+def read_jac(jac: Any, steps: Steps = _NO_STEPS) -> tuple[Any, Steps | None]:
+    """`jac` unless it is a name, and the steps if it is to be replaced by differences."""
+    if jac is None and steps is _NO_STEPS:
+        return None, None
+    if isinstance(jac, str) and jac not in (*DIFFERENCES, EXACT):
+        raise ValueError(f"jac must be a function, '2-point', '3-point' or 'cs', not {jac!r}.")
+    if not (isinstance(jac, str | bool | None) or callable(jac)):
+        raise TypeError(
+            f"jac must be None (for JAX's derivative), a function or True, not {jac!r}."
+        )
+    is_asked = jac in DIFFERENCES or (not jac and any(each is not None for each in steps))
+    return None if isinstance(jac, str) else jac or None, steps if is_asked else None
+
+
+def either(caller: str, name: str, value: Any, alias: str, given: dict[str, Any]) -> Any:
+    """An argument that SciPy calls `alias`."""
+    other = given.pop(alias, None)
+    if value is not None and other is not None:
+        raise TypeError(f"{caller}() got both {name} and {alias}, which are the same. Drop one.")
+    return value if other is None else other
+
+
+def is_used(method: Any, *others: Any) -> bool:
+    """Whether a call has a word of SciPy's. `others` are the arguments that only SciPy has."""
+    if method is None or any(each is not None for each in others):
+        return True
+    return isinstance(method, str) and method.lower() in (*_OWN, *_SERVED, *_REFUSED)
+
+
+def for_minimize(given: dict[str, Any], tol: Any, options: Any, hess: Any, hessp: Any) -> Keywords:
+    """`given` holds the other arguments of `minimize` that SciPy's bear on."""
+    method, jac = given["method"] or "auto", given["jac"]
+    name = method.lower() if isinstance(method, str) else ""
+    if name in _REFUSED:
+        raise ValueError(f"method={method!r} {_REFUSED[name]}")
+    if hess is not None or hessp is not None:
+        raise ValueError(f"{'hess' if hessp is None else 'hessp'} {_NO_HESSIAN}")
+    options = _checked(options)
+    changes = {"method": "auto" if name in _SERVED else method}
+    remarks = [f"The default method stood in for {method}."] if name in _SERVED else []
+
+    def change(ours: str, value: Any, theirs: str) -> None:
+        if given[ours] is not None and (ours, given[ours]) != ("norm", 2):
+            raise TypeError(f"Both {ours}= and {theirs} are given. Keep one.")
+        changes[ours] = value
+
+    for theirs in _RENAMED.keys() & options.keys():
+        change(_RENAMED[theirs], options[theirs], f"options[{theirs!r}]")
+    if tol is not None and "gtol" not in changes:
+        change("gtol", tol, "tol=")
+    if "c1" in options or "c2" in options:
+        c2 = options.get("c2", C2_CG if name == "cg" else C2)
+        change("line_search", StrongWolfe(options.get("c1", C1), c2), "options['c1'] or ['c2']")
+    if "maxcor" in options:
+        if name not in ("auto", "l-bfgs-b"):
+            raise ValueError("options['maxcor'] is for method='L-BFGS-B'. Leave out either.")
+        changes["method"] = Method(memory=options["maxcor"])
+
+    # SciPy stops once a step gains little. The default test goes on until none could gain anything,
+    # so it meets any such tolerance. Beside one, only a loose gtol has a use: to stop early.
+    is_bounded = name == "auto" and given["is_bounded"]
+    decrease = options.get("ftol", tol if name in _TOL_IS_FTOL or is_bounded else None)
+    gtol = changes.get("gtol", given["gtol"])
+    if decrease or any(options.get(key) for key in _DECREASES):
+        if gtol is None or ("gtol" in changes and _is_tight(gtol)):
+            changes["gtol"] = None
+            remarks.append("In place of ftol or xtol, it ran until no decrease was left.")
+        else:
+            remarks.append("gtol took the place of ftol or xtol.")
+
+    steps = Steps(*map(options.get, ("eps", "finite_diff_rel_step", "workers")))
+    changes["jac"], asked = read_jac(jac, steps)
+    displays = any(options.get(key, 0) > 0 for key in ("disp", "iprint", "verbose"))
+    return Keywords(changes, asked, displays, " ".join(remarks))
+
+
+def _is_tight(gtol: Any) -> bool:
+    return isinstance(gtol, numbers.Real) and 0 <= float(gtol) <= GTOL
+
+
+def _checked(options: Any) -> dict[str, Any]:
+    """Those that are set."""
+    if not isinstance(options, Mapping | None):
+        raise TypeError(f"options must be None or a dict, not {type(options).__name__}.")
+    known = (*_RENAMED, *_DECREASES, *_OTHERS)
+    options = {k: v for k, v in (options or {}).items() if v is not None and v is not False}
+    for key in options:
+        if key not in known:
+            remedy = _REMEDIES.get(key, f"Leave it out. The options are: {', '.join(known)}.")
+            raise ValueError(f"options[{key!r}] cannot be honoured. {remedy}")
+    return options
+
+
+def start(x0: Any) -> Any:
+    """A number, a tuple of them or a pandas column is a vector to SciPy."""
+    entries = x0 if type(x0) is tuple else [x0]
+    if all(isinstance(entry, numbers.Number) for entry in entries):
+        return list(entries)
+    return x0.to_numpy() if hasattr(x0, "to_numpy") else x0
+
+
+def for_fit(caller: str, given: dict[str, Any], maxfev: Any, jac: Any) -> Keywords:
+    """Take up all of `given`. The changes are to maxfev, jac, solver and slack."""
+    if (method := given.pop("method", None)) not in _FIT_METHODS:
+        raise ValueError(f"method must be 'lm', 'trf' or 'dogbox', not {method!r}.")
+    if (solver := given.pop("tr_solver", None)) not in _SOLVERS:
+        raise ValueError(f"tr_solver must be None, 'exact' or 'lsmr', not {solver!r}.")
+    if (verbose := given.pop("verbose", 0)) not in (0, 1, 2):
+        raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}.")
+    _check_scale(given.pop("x_scale", None))
+    ftol, xtol, gtol, epsfcn = (
+        _tolerance(given, key) for key in ("ftol", "xtol", "gtol", "epsfcn")
+    )
+    ftol = max(ftol, gtol**2)  # MINPACK's gtol limits a cosine, whose square is a share of the cost
+    step = given.pop("diff_step", math.sqrt(epsfcn) or None)
+    if jac is True:
+        raise ValueError("jac must be a function, '2-point', '3-point' or 'cs', not True.")
+    jac, steps = read_jac(jac, Steps(None, step, given.pop("workers", None)))
+    maxfev = either(caller, "maxfev", maxfev, "max_nfev", given)
+    for name, value in given.items():
+        if name not in _FIT_REMEDIES:
+            raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
+        if not (value is None or (isinstance(value, dict | tuple | int) and not value)):
+            raise TypeError(f"{caller} cannot honour SciPy's {name}. {_FIT_REMEDIES[name]}")
+    slack = Slack(ftol, xtol) if ftol or xtol else None
+    changes = {"maxfev": maxfev, "jac": jac, "solver": _SOLVERS[solver], "slack": slack}
+    return Keywords(changes, steps, bool(verbose))
+
+
+def _tolerance(given: dict[str, Any], name: str) -> float:
+    value = given.pop(name, None)
+    if not (value is None or (isinstance(value, numbers.Real) and float(value) >= 0)):
+        raise ValueError(f"{name} must be None or a plain number of at least 0, not {value!r}.")
+    return float(value or 0)
+
+
+def _check_scale(scale: Any) -> None:
+    """No change of a variable's unit alters the iterates, so every scale is honoured as it is."""
+    if scale is None or (isinstance(scale, str) and scale == "jac"):
+        return
+    values = np.asarray(scale)
+    if not (values.dtype.kind in "iuf" and np.all((values > 0) & (values < math.inf))):
+        raise ValueError(f"x_scale must be 'jac' or positive numbers, not {scale!r}.")
+
+
+def args_and_jac(fun: Callable[..., Any], args: Any, jac: Any) -> tuple[Any, Any]:
+    """SciPy's third argument is `jac`, and it spreads a list of `args` over several arguments.
+
+    Here either is one argument of `fun`, unless `fun` cannot take one.
+    """
+    may_be_jac = jac is None and (callable(args) or isinstance(args, str))
+    if not (may_be_jac or type(args) is list):
+        return args, jac
+    try:
+        inspect.signature(fun).bind(None, args)
+    except TypeError as error:
+        if may_be_jac:
+            return (), args
+        raise TypeError(
+            "args is a list, which counts as one argument, but the function cannot be called so: "
+            f"{error}. To pass each entry as an argument, make args a tuple."
+        ) from None
+    except ValueError:  # a built-in that has no signature
+        pass
+    return args, jac
+
+
+def for_root(method: Any, options: Any, jac: Any, callback: Any, **own: Any) -> Keywords:
+    """The changes are to jac, callback and the limits, whose gtol holds tol."""
+    if not (method is None or (isinstance(method, str) and method.lower() in _ROOT_METHODS)):
+        raise ValueError(f"method must be None or one of SciPy's, such as 'hybr', not {method!r}.")
+    # Zero, like False and None, is how SciPy asks for an option's default.
+    left = {name: value for name, value in (options or {}).items() if np.any(value)}
+    tol, *rest = (
+        either("root", name, own[name], alias, left) for name, alias in _ROOT_OPTIONS.items()
+    )
+    if left:
+        raise ValueError(
+            f"root takes the options {', '.join(_ROOT_OPTIONS.values())}, and adapts the rest by "
+            f"itself. Drop {', '.join(left)}."
+        )
+    if not (isinstance(tol, jax.Array | None) or (isinstance(tol, numbers.Real) and tol >= 0)):  # type: ignore[operator]
+        raise ValueError(f"tol must be None or a number of at least 0, not {tol!r}.")
+    jac, steps = read_jac(jac)
+    if len(parameters(callback)) == 2:
+        callback = functools.partial(_with_residuals, callback)
+    limits = Limits(0.0 if tol is None else tol, *rest)
+    return Keywords({"jac": jac, "callback": callback, "limits": limits}, steps)
+
+
+def _with_residuals(callback: Callable[..., Any], iterate: Iterate) -> Any:
+    return callback(iterate.x, iterate.jac)

@@ -1,1 +1,0 @@
-"""`minimize`, and the same iteration for a loop of your own."""
