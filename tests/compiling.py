@@ -1,4 +1,4 @@
-"""Counts what is compiled."""
+"""Counts what is compiled, and shows what would be."""
 
 import contextlib
 
@@ -6,6 +6,14 @@ import jax
 import pytest
 
 from jaxcg.backend.native import llvm
+from jaxcg.inputs.options import Options
+from jaxcg.oracle.capture import capture
+from jaxcg.oracle.function import Function
+
+
+def captured(fun, x, args=(), jac=None, options=Options()):  # noqa: B008
+    """The call that stands in for an objective."""
+    return capture((Function(fun, jac, is_scalar=True),), options, x, args)
 
 
 @contextlib.contextmanager

@@ -9,9 +9,7 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg.inputs import call
-from jaxcg.inputs.options import Options
-from tests.compiling import compilations
+from tests.compiling import captured, compilations
 
 X = np.array([1.0, -2.0])
 
@@ -51,12 +49,12 @@ def test_traces_differ_just_where_a_rule_does(rule, place):
         s, found = rule(factor), []
 
         def trace(a):
-            fun, options, args = {
-                "args": (lambda x, a: x @ x * s(a), Options(), (a,)),
-                "closure": (lambda x: x @ x * s(a), Options(), ()),
-                "jac": (jnp.sum, Options(jac=s), ()),
+            fun, jac, args = {
+                "args": (lambda x, a: x @ x * s(a), None, (a,)),
+                "closure": (lambda x: x @ x * s(a), None, ()),
+                "jac": (jnp.sum, s, ()),
             }[place]
-            found.append(call.capture(fun, options, X, args)[:2])
+            found.append(captured(fun, X, args, jac)[:2])
             return a
 
         jax.grad(trace)(2.0)

@@ -8,12 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcg
 from jaxcg.backend import store, xla
-from jaxcg.driver.words import Layout
+from jaxcg.driver.words import Words
 
 
 @pytest.fixture
@@ -160,8 +161,7 @@ def test_words_hold_any_leaf_exactly():
         "counts": np.array([2**31 - 1, -7], np.int32),
         "flags": np.array([True, False]),
     }
-    layout = Layout.of(values, np.dtype("i8"))
-    words = np.zeros(layout.end, "i8")
-    layout.write(values, words)
-    again = np.concatenate(jax.jit(lambda w: layout.pack(layout.unpack(w)))(words))
-    assert all(layout.read(again)[key].tobytes() == values[key].tobytes() for key in values)
+    layout = Words.of(values, np.dtype("i8"))
+    words = np.concatenate(layout.pack(values, np))
+    again = np.concatenate(jax.jit(lambda w: layout.pack(layout.unpack(w), jnp))(words))
+    assert all(layout.unpack(again)[key].tobytes() == values[key].tobytes() for key in values)

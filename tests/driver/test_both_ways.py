@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
-from jaxcg.driver import stepwise
+from jaxcg.driver import solve as ways
+from jaxcg.solvers import contract
+from jaxcg.solvers.algorithm import MOST_PADDED
+from tests.backend.native.kernels import needs_kernels
 from tests.compiling import compilations
 from tests.zoo import rosenbrock
 
@@ -52,39 +55,34 @@ def test_they_agree_in_every_field(case):
         assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
 
 
-def test_a_repeated_call_changes_over_once_it_has_earned_it(monkeypatch):
+def test_without_kernels_a_repeated_call_changes_over_once_it_has_earned_it(monkeypatch):
+    monkeypatch.setenv("JAXCG_NATIVE", "0")
+
     def solve(**options):
         with compilations() as compiled:
             result = jaxcg.minimize(lambda x: rosenbrock(x) + x[0] / 64, START, **options)
         return result, len(compiled)  # a program of XLA's, and any kernel in it
 
     first, _ = solve()
-    monkeypatch.setattr(stepwise, "EARNED", 3 * (int(first.nfev) + stepwise.STEPS_PER_CALL))
+    monkeypatch.setattr(ways, "EARNED", 3 * (int(first.nfev) + ways.STEPS_PER_CALL))
     assert [solve()[1], solve()[1], solve(jit=False)[1]] == [0, 0, 0]
     (whole, compiled), (_, later) = solve(), solve()
     assert compiled in (1, 2) and later == 0 and whole.success
     assert_allclose(whole.x, first.x, atol=1e-7)
 
 
-def test_a_long_solve_changes_over_midway(monkeypatch):
-    steps = jaxcg.minimize(rosenbrock, START, jit=False)
-    monkeypatch.setattr(stepwise, "EARNED", 10)
-    after, rest = [], stepwise.Run._rest
-
-    def noted(run, read):
-        after.append(run.steps)
-        return rest(run, read)
-
-    monkeypatch.setattr(stepwise.Run, "_rest", noted)
-    changed = jaxcg.minimize(lambda x: (rosenbrock(x), x + x), START, has_aux=True)
-    assert after == [10] and changed.success
-    assert abs(changed.nfev - steps.nfev) <= 5
-    assert_allclose(changed.aux, 2 * changed.x, rtol=1e-15)
-    assert_allclose(changed.x, 1, atol=1e-9)
+@needs_kernels
+def test_a_plain_call_never_steps_from_python(monkeypatch):
+    monkeypatch.setattr(contract, "step_through", None)
+    result = jaxcg.minimize(lambda x: (rosenbrock(x), x + x), START, has_aux=True, history=3)
+    assert result.success and jaxcg.root(lambda x: x * x - 4, 1.0).x == 2
+    assert jaxcg.least_squares(lambda x: x - START, 0.0).x == pytest.approx(0.1)
+    assert_allclose(result.aux, 2 * result.x, rtol=1e-15)
+    assert_allclose(result.x, 1, atol=1e-9)
 
 
 def test_a_large_problem_may_run_stepwise(capsys):
-    x0 = {"a": jnp.zeros(stepwise.MOST_PADDED), "b": jnp.ones((3, 2))}
+    x0 = {"a": jnp.zeros(MOST_PADDED), "b": jnp.ones((3, 2))}
     result = jaxcg.minimize(
         lambda p: jnp.sum(jnp.cosh(p["a"] - 1)) + jnp.sum(p["b"] ** 2), x0, jit=False, progress=True
     )

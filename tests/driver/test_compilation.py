@@ -15,10 +15,10 @@ import pytest
 import jaxcg
 from jaxcg import Status
 from jaxcg.backend import xla
-from jaxcg.inputs import call
+from jaxcg.driver import task
 from jaxcg.inputs.options import Options
 from tests import zoo
-from tests.compiling import compilations
+from tests.compiling import captured, compilations
 
 pytestmark = pytest.mark.optimised
 
@@ -65,8 +65,7 @@ def test_new_args_and_limits_compile_nothing(fun, jit):
 def test_equal_settings_share_a_compilation_and_others_do_not():
     def solver(mu, c2):
         options = Options(jaxcg.Method("fmsd", mu=mu), jaxcg.Wolfe(0.01, c2))
-        traced = call.capture(Counted(), options, np.ones(2), ())
-        return call.compiled(print, traced.fun, traced.options)
+        return task.compiled(print, captured(Counted(), np.ones(2), options=options))
 
     assert solver(0.1, 0.5) is solver(0.1, 0.5)
     assert len({solver(0.1, 0.5), solver(0.2, 0.5), solver(0.2, 0.6)}) == 3
@@ -86,7 +85,7 @@ def test_a_jitted_objective_is_traced_once_and_its_solve_goes_with_it():
 
 def test_a_solve_after_all_arrays_were_deleted():
     # Only the arrays that the first solve leaves: other tests hold some of their own.
-    call._stored_limits.cache_clear()
+    task._on_device.cache_clear()
     others = jax.live_arrays()
     jaxcg.minimize(bowl, np.ones(2), (0,), gtol=1e-6)
     for array in jax.live_arrays():

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 import jaxcg
 from jaxcg.backend import pointwise
-from jaxcg.driver import stepwise
 from tests.compiling import compilations
 
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "method": "trf"}
@@ -36,15 +35,15 @@ POINTWISE = {
     "decay": decay,
     "by length": lambda t, a, k, xp=jnp: a * xp.exp(-k * t) + 9 / len(t),
     "softplus": lambda t, a, k, xp=jnp: a * xp.logaddexp(0, -k * t) + xp.where(t > 2, k, 0),
+    "mean": lambda t, a, k, xp=jnp: a * xp.exp(-k * (t - xp.mean(t))),
+    "normalised": lambda t, a, k, xp=jnp: a * xp.exp(-k * t) / xp.exp(-k * t).sum(),
     "columns": lambda t, a, k, xp=jnp: xp.stack([t, t**2], 1) @ xp.stack([a, k]),
 }
 OTHERS = {
-    "mean": lambda t, a, k, xp=jnp: a * xp.exp(-k * (t - xp.mean(t))),
     "last": lambda t, a, k, xp=jnp: a * xp.exp(-k * t / xp.asarray(t)[-1]),
     "reversed": lambda t, a, k, xp=jnp: a * xp.exp(-k * xp.flip(t)),
     "cumulative": lambda t, a, k, xp=jnp: a * xp.cumsum(xp.exp(-k * t)),
     "smoothed": lambda t, a, k, xp=jnp: a * xp.convolve(xp.exp(-k * t), xp.ones(3), "same"),
-    "normalised": lambda t, a, k, xp=jnp: a * xp.exp(-k * t) / xp.exp(-k * t).sum(),
 }
 
 
@@ -77,6 +76,8 @@ STEPS = [
     jnp.sort,
     lambda a: a - a.max(),
     lambda a: a * a[0],
+    lambda a: a - a.sum(),
+    jax.nn.softplus,
     lambda a: a * jnp.arange(len(a)),
     lambda a: jnp.stack([a, a * a]).sum(0),
     lambda a: (a[:, None] * a[None]).sum(0),
@@ -96,8 +97,9 @@ def test_what_counts_as_pointwise_ignores_its_padding(steps, points):
 
     a = np.random.default_rng(0).normal(size=points)
     closed = jax.make_jaxpr(function)(a)
-    if pointwise.key(closed, points) is not None:
-        (longer,) = pointwise.lengthened(closed, points, 9)(np.append(a, np.full(9 - points, 50)))
+    if pointwise.key(closed, points, sums=True) is not None:
+        padded = np.append(a, np.full(9 - points, 50))
+        (longer,) = pointwise.lengthened(closed, points, 9)(padded, count=points)
         assert np.allclose(longer[:points], function(jnp.asarray(a)))
 
 
@@ -112,19 +114,6 @@ def test_stepwise_and_whole_agree_as_users_run_them():
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
         assert (type(a), a.shape, a.dtype) == (type(b), b.shape, b.dtype)
         assert np.allclose(a, b, 1e-3, 2 * (a.dtype == jnp.int32), equal_nan=True)
-
-
-def test_a_long_fit_changes_over_midway(monkeypatch):
-    def solve(jit):
-        return jaxcg.least_squares(lambda x: [30 * (x[1] - x[0] ** 2), 1 - x[0]], [-2, 1], jit=jit)
-
-    plain = solve(False)
-    monkeypatch.setattr(stepwise, "EARNED", 5)
-    jaxcg.inputs.call._solves._entries.clear()
-    with compilations() as compiled:
-        changed = solve(None)
-    assert compiled and changed.success and np.allclose(changed.x, 1)
-    assert abs(changed.nfev - plain.nfev) <= 2
 
 
 SIGMA = np.linspace(0.02, 0.1, 30)

@@ -15,9 +15,7 @@ from jax.experimental.ode import odeint
 
 import jaxcg
 from jaxcg.backend import cache
-from jaxcg.inputs import call
-from jaxcg.inputs.options import Options
-from tests.compiling import compilations
+from tests.compiling import captured, compilations
 
 X = np.array([1.0, -2.0])
 CENTRE = 0.0
@@ -132,9 +130,9 @@ def test_python_integers_mean_what_they_do_in_python():
 
 def value_now(fun, *args):
     """The stand-in for `fun`, and its value and gradient at X."""
-    traced = call.capture(fun, Options(), X, args)
-    value, grad = jax.jit(jax.value_and_grad(traced.fun))(jnp.asarray(X), *traced.args)
-    return traced.fun, [float(value), *grad.tolist()]
+    traced = captured(fun, X, args)
+    value, grad = jax.jit(jax.value_and_grad(traced.functions[0].fun))(jnp.asarray(X), *traced.args)
+    return traced.functions[0].fun, [float(value), *grad.tolist()]
 
 
 def test_arguments_that_python_or_numpy_must_read():
@@ -215,11 +213,17 @@ MAKERS = {
 
 @pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 def test_nested_programs_neither_go_stale_nor_look_new(make):
-    first, second, again = (call.capture(make(k), Options(), X, ()) for k in (1, 2, 2))
+    first, second, again = (captured(make(k), X, ()) for k in (1, 2, 2))
     if make is not with_callback:  # a new closure in the program cannot be proved alike
-        assert second.fun == again.fun and hash(second.fun) == hash(again.fun)
+        assert second.functions[0].fun == again.functions[0].fun and hash(
+            second.functions[0].fun
+        ) == hash(again.functions[0].fun)
     # What a cache would run for the second call.
-    found = first.fun if first.fun == second.fun else second.fun
+    found = (
+        first.functions[0].fun
+        if first.functions[0].fun == second.functions[0].fun
+        else second.functions[0].fun
+    )
     x = jnp.asarray(X)
     value, grad = jax.jit(jax.value_and_grad(found))(x, *second.args)
     expected = jax.jit(jax.value_and_grad(make(2)))(x)
@@ -254,7 +258,7 @@ def test_a_global_is_seen_in_a_body_that_jax_remembers(inner, shape):
         assert value_now(lambda x: inner(x)[0])[1][0] == 1 - centre
     inner(jnp.asarray(X))
     with compilations() as compiled:  # while nothing changes, JAX may go on remembering
-        call.capture(inner, Options(), X, ())
+        captured(inner, X, ())
         inner(jnp.asarray(X))
     assert not compiled
 
@@ -281,7 +285,7 @@ def test_callbacks_that_write_to_different_lists_differ():
             jax.debug.callback(lambda value: log.append(value), x)
             return x[0]
 
-        return call.capture(fun, Options(), X, ()).fun
+        return captured(fun, X, ()).fun
 
     log = []
     assert stand_in(log) != stand_in([])
@@ -308,8 +312,13 @@ def test_equal_stand_ins_compute_the_same(recipe):
 
         return fun
 
-    old, new = (call.capture(make(which), Options(), X, ()) for which in (0, 1))
-    found, x = old.fun if old.fun == new.fun else new.fun, jnp.asarray(X)
+    old, new = (captured(make(which), X, ()) for which in (0, 1))
+    found, x = (
+        old.functions[0].fun
+        if old.functions[0].fun == new.functions[0].fun
+        else new.functions[0].fun,
+        jnp.asarray(X),
+    )
     assert found(x, *new.args).tolist() == make(1)(x).tolist()
 
 
