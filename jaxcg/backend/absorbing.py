@@ -23,7 +23,7 @@ def jvp(function: Callable[[Array], Array], x: Array, tangent: Array) -> tuple[A
     closed = flat(x, tangent)
     primal = _ancestors(closed.jaxpr, closed.jaxpr.outvars[0])
 
-    def apply(equation: Any, operands: list[Any]) -> list[Any]:
+    def apply(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
         outputs, name = interpreter.bind(equation, operands), equation.primitive.name
         if name not in ("mul", "div") or equation.outvars[0] in primal:
             return outputs

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from jaxcg.backend import interpreter
+from jaxcg.backend import internals, interpreter
 
 
 def selecting(function: Callable[..., Any], always: bool = False) -> Callable[..., Any]:
@@ -27,20 +27,15 @@ def selecting(function: Callable[..., Any], always: bool = False) -> Callable[..
     return selected
 
 
-def is_mapped(value: Any) -> bool:
-    """Whether `value` differs between the members of a `jax.vmap` that is under way."""
-    return getattr(value, "batch_dim", None) is not None
-
-
 def _evaluate(closed: core.ClosedJaxpr, inputs: list[Any], always: bool) -> list[Any]:
     return interpreter.evaluate(closed, inputs, functools.partial(_apply, always))
 
 
-def _apply(always: bool, equation: Any, operands: list[Any]) -> list[Any]:
+def _apply(always: bool, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     # A choice between platforms is made by the compiler, and the others' branches may not lower.
     is_choice = name == "cond" and not params.get("branches_platforms")
-    if not (is_choice and (always or is_mapped(operands[0]))):
+    if not (is_choice and (always or internals.is_mapped(operands[0]))):
         return interpreter.bind(equation, operands)
     index, *rest = operands
     chosen, *others = (_evaluate(branch, rest, always) for branch in params["branches"])

@@ -9,13 +9,11 @@ from typing import Any
 
 import jax
 
-from jaxcg.backend import precision
+from jaxcg.backend import internals, precision
 
 # A compiled solve takes a few megabytes, and some hundreds of the 65,000 memory maps that Linux
 # allows a process. A program seldom takes turns with more than this many.
 CAPACITY = 64
-
-_JITTED = type(jax.jit(abs))
 
 
 class Recent:
@@ -44,18 +42,29 @@ class Reference:
 
     def __init__(self, function: Any) -> None:
         self._function: Any = weakref.ref(function)
-        self._settings = tuple(getattr(function, "_jit_info", (object(),)))
+        self._settings = internals.jit_settings(function)
+        self._witness: weakref.ref[object] | None = None  # of a trace that its solves have used
         self.solves, self.is_spare = Recent(), False
         # Whether it is known to close over no array on a mesh.
         self.is_local = jax.device_count() == 1
 
     def __call__(self, *args: Any) -> Any:
+        function = self._function()
         with precision.in_full():
-            return self._function()(*args)
+            outputs = function(*args)
+            if self._witness is None and not jax.config.jax_disable_jit:
+                witness = internals.witness(function.__wrapped__)
+                self._witness = None if witness is None else weakref.ref(witness)
+        return outputs
+
+    def is_stale(self) -> bool:
+        """Whether JAX has forgotten the function's traces, as after its ``clear_cache()``."""
+        return self._witness is not None and self._witness() is None
 
     def passes_to(self, function: Any) -> bool:
         """Stand for `function` from now on, if the last has gone and was jitted alike."""
-        passes = self._function() is None and self._settings == Reference(function)._settings
+        passes = self._function() is None and not self.is_stale()
+        passes = passes and self._settings == internals.jit_settings(function)
         if passes:
             self._function = weakref.ref(function)
         return passes
@@ -69,12 +78,12 @@ _spare: "weakref.WeakKeyDictionary[Any, Reference]" = weakref.WeakKeyDictionary(
 
 def reference(function: Any) -> Reference | None:
     """The one `Reference` to `function`, if that is jitted and has no static arguments."""
-    if type(function) is not _JITTED:
+    if type(function) is not internals.JITTED:
         return None
     found = _references.get(function)
     inner: Any = getattr(function, "__wrapped__", None)
-    if found is None:
-        if getattr(getattr(function, "_jit_info", None), "static_argnums", None):
+    if found is None or found.is_stale():
+        if internals.jit_settings(function) is None:
             return None
         found = Reference(function)
         with contextlib.suppress(TypeError):  # not every f can be such a key

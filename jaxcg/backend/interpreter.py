@@ -1,11 +1,14 @@
 """Runs a trace equation by equation, so that a caller can change what some of them do."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
+
+from jaxcg.backend import cost
 
 Apply = Callable[[Any, list[Any]], Sequence[Any]]  # from an equation and its operands
 
@@ -30,6 +33,38 @@ def evaluate(
     return list(map(read, jaxpr.outvars))
 
 
+def rewriting(
+    function: Callable[..., Any],
+    is_wanted: Callable[[core.JaxprEqn], bool],
+    replace: Callable[[core.JaxprEqn], list[core.JaxprEqn]],
+) -> Callable[..., Any]:
+    """`function` of arrays, with each equation that `is_wanted` replaced, at any depth."""
+
+    def rewritten(value: Any) -> Any:
+        """A jaxpr, or any parameter of an equation. It is the same object if nothing changes."""
+        if type(value) is tuple:
+            return tuple(map(rewritten, value))
+        jaxpr = getattr(value, "jaxpr", value)
+        if not isinstance(jaxpr, core.Jaxpr):
+            return value
+        if not any(is_wanted(equation) for equation, _ in cost.equations(jaxpr)):
+            return value
+        equations: list[core.JaxprEqn] = []
+        for old in jaxpr.eqns:
+            new = old.replace(params={name: rewritten(p) for name, p in old.params.items()})
+            equations += replace(new) if is_wanted(old) else [new]
+        changed = jaxpr.replace(eqns=equations)
+        return changed if jaxpr is value else core.ClosedJaxpr(changed, value.consts)
+
+    @functools.wraps(function)
+    def run(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        outputs = core.jaxpr_as_fun(rewritten(closed))(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return run
+
+
 def pruned(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """A trace without the equations that no output needs. One that holds arrays stays as it is."""
     if closed.consts:
@@ -38,7 +73,7 @@ def pruned(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
     return core.ClosedJaxpr(jaxpr, ())
 
 
-def bind(equation: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
+def bind(equation: core.JaxprEqn, operands: Sequence[Any], **changes: Any) -> list[Any]:
     """The outputs of an equation for these operands, with any `changes` to its parameters."""
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -46,7 +81,7 @@ def bind(equation: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
-def is_plain_call(equation: Any) -> bool:
+def is_plain_call(equation: core.JaxprEqn) -> bool:
     """Whether this calls a jitted function that says nothing of where its arrays lie."""
     if equation.primitive.name != "jit":
         return False

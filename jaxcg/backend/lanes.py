@@ -6,7 +6,9 @@ then have a short axis to work on. Here they always work across the lanes.
 
 import collections
 import enum
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxcg.backend import branchless, cost, interpreter, reductions, sharding
+from jaxcg.backend import branchless, cost, internals, interpreter, sharding
 
 _ELEMENTWISE = frozenset(
     """
@@ -25,6 +27,17 @@ _ELEMENTWISE = frozenset(
 )
 _VIEWS = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze"])  # they compute nothing
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+# A reduction is written out term by term, but beyond this many, compiling them takes too long.
+# JAX 0.10 would compute each chain anew for every use, and be up to ten times as slow.
+MAX_TERMS = 32 if jax.__version_info__ >= (0, 11) else 0
+_JOINS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
 
 # A value, and whether it has the axis of lanes.
 _Value = tuple[Any, bool]
@@ -90,13 +103,13 @@ def _evaluate(closed: core.ClosedJaxpr, inputs: list[_Value], lanes: _Lanes) -> 
     return list(map(read, jaxpr.outvars))
 
 
-def _is_branch_index(equation: Any) -> bool:
+def _is_branch_index(equation: core.JaxprEqn) -> bool:
     """`lax.cond` makes an integer of its condition, and each of its outputs will read that."""
     converts = equation.primitive.name == "convert_element_type"
-    return bool(converts and equation.invars[0].aval.dtype == bool)
+    return bool(converts and cost.dtype(equation.invars[0]) == np.bool_)
 
 
-def _apply(equation: Any, inputs: list[_Value], lanes: _Lanes) -> list[_Value]:
+def _apply(equation: core.JaxprEqn, inputs: list[_Value], lanes: _Lanes) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
     if name in _CALLS:
         return _evaluate(params[_CALLS[name]], inputs, lanes)
@@ -105,24 +118,24 @@ def _apply(equation: Any, inputs: list[_Value], lanes: _Lanes) -> list[_Value]:
         return interpreter.bind(equation, operands)
 
     spreads = name in _ELEMENTWISE or name == "broadcast_in_dim"
-    if lanes.stores is Stores.FACTORS and spreads and equation.outvars[0].aval.shape:
+    if lanes.stores is Stores.FACTORS and spreads and cost.shape(equation.outvars[0]):
         inputs = list(map(_stored, inputs))
     values = [value for value, _ in inputs]
     if not any(batched for _, batched in inputs):
         return [(output, False) for output in bind(*values)]
     if name in _ELEMENTWISE:
-        outputs = bind(*(_spread(v, equation.outvars[0].aval.shape, lanes.size) for v in inputs))
+        outputs = bind(*(_spread(v, cost.shape(equation.outvars[0]), lanes.size) for v in inputs))
     elif name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(params["shape"]))
         outputs = [lax.broadcast_in_dim(values[0], (*params["shape"], lanes.size), axes)]
     elif name == "reshape" and params["dimensions"] is None:
         outputs = [lax.reshape(values[0], (*params["new_sizes"], lanes.size))]
-    elif reductions.is_short(equation) and not any(b for _, b in inputs[len(equation.outvars) :]):
-        shape, count = equation.invars[0].aval.shape, len(equation.outvars)
+    elif _is_short(equation) and not any(b for _, b in inputs[len(equation.outvars) :]):
+        shape, count = cost.shape(equation.invars[0]), len(equation.outvars)
         arrays = [_spread(v, shape, lanes.size) for v in inputs[:count]]
-        outputs = reductions.write_out(equation, arrays, values[count:])
+        outputs = _written_out(equation, arrays, values[count:])
     elif name == "reduce":  # the operands, then an initial value for each
-        shape, count = equation.invars[0].aval.shape, len(inputs) // 2
+        shape, count = cost.shape(equation.invars[0]), len(inputs) // 2
         outputs = bind(*(_spread(v, shape, lanes.size) for v in inputs[:count]), *values[count:])
     elif name == "cond" and inputs[0][1]:
         outputs = _select(params["branches"], values[0], inputs[1:], lanes)
@@ -151,7 +164,7 @@ def _by_vmap(function: Callable[..., list[Array]], inputs: list[_Value]) -> list
 
     def sort(*values: Any) -> tuple[dict[int, Array], dict[int, Array]]:
         outputs = dict(enumerate(function(*values)))
-        own = {k: a for k, a in outputs.items() if branchless.is_mapped(a)}
+        own = {k: a for k, a in outputs.items() if internals.is_mapped(a)}
         return own, {k: a for k, a in outputs.items() if k not in own}
 
     axes = tuple(-1 if batched else None for _, batched in inputs)
@@ -164,3 +177,48 @@ def _spread(value: _Value, shape: tuple[int, ...], lanes: int) -> Array:
     array, batched = value
     rank = jax.numpy.ndim(array) - batched
     return lax.broadcast_in_dim(array, (*shape, lanes), (*range(rank), *[len(shape)] * batched))
+
+
+def _is_short(equation: core.JaxprEqn) -> bool:
+    """Whether this is a reduction that is `_written_out`."""
+    if equation.primitive.name not in ("reduce", *_JOINS):
+        return False
+    shape, dtype = cost.shape(equation.invars[0]), cost.dtype(equation.invars[0])
+    # XLA adds half-precision numbers in single precision.
+    is_narrow = jax.dtypes.issubdtype(dtype, np.floating) and dtype.itemsize < 4
+    return not is_narrow and 0 < math.prod(shape[k] for k in _axes(equation)) <= MAX_TERMS
+
+
+def _written_out(
+    equation: core.JaxprEqn, arrays: Sequence[Array], firsts: Sequence[Any]
+) -> list[Array]:
+    """The reduction of `arrays`, which may have more axes at the end, from its initial values.
+
+    XLA's CPU backend reduces each lane by itself, one number at a time. The same sum as a chain of
+    additions works on all lanes at once, and joins the kernels beside it on any device.
+    """
+    columns = [_terms(array, _axes(equation)) for array in arrays]
+    if equation.primitive.name in _JOINS:
+        return [functools.reduce(_JOINS[equation.primitive.name], columns[0])]
+    join = core.jaxpr_as_fun(core.ClosedJaxpr(*_body(equation)))
+    shape = columns[0][0].shape
+    for _ in shape:
+        join = jax.vmap(join)
+    start = [lax.broadcast(first, shape) for first in firsts]
+    return functools.reduce(lambda a, b: join(*a, *b), zip(*columns, strict=True), start)
+
+
+def _body(equation: core.JaxprEqn) -> tuple[core.Jaxpr, Sequence[Any]]:
+    body = equation.params["jaxpr"]
+    return getattr(body, "jaxpr", body), equation.params.get("consts", ())
+
+
+def _axes(equation: core.JaxprEqn) -> tuple[int, ...]:
+    return tuple(equation.params["dimensions" if equation.primitive.name == "reduce" else "axes"])
+
+
+def _terms(array: Array, axes: Sequence[int]) -> list[Array]:
+    terms = [array]
+    for axis in sorted(axes, reverse=True):
+        terms = [lax.index_in_dim(a, k, axis, False) for a in terms for k in range(a.shape[axis])]
+    return terms

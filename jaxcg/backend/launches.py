@@ -56,7 +56,6 @@ def while_loop(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carr
         return pack(body(unpack(packed)))
 
     traced = jax.make_jaxpr(body)(carry)
-    names = {equation.primitive.name for equation, _ in cost.equations(traced.jaxpr)}
-    is_blind = not traced.effects and names.isdisjoint(_NEEDS_BRANCHES)
+    is_blind = not traced.effects and cost.primitives(traced.jaxpr).isdisjoint(_NEEDS_BRANCHES)
     is_blind &= cost.estimate(traced.jaxpr) <= MAX_BLIND_COST
     return unpack(lax.while_loop(lambda packed: goes_on(unpack(packed)), passes, pack(carry)))

@@ -6,7 +6,7 @@ an old one whose arrays and numbers have changed.
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +15,10 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxcg.backend import bodies, interpreter, sharding, signature, xla
+from jaxcg.backend import cost, internals, interpreter, sharding, signature, xla
+
+# JAX traces the function inside each of these once, for as long as that lives.
+_REMEMBERING = frozenset(["scan", "while", "cond", "remat2", internals.LATE])
 
 
 class Program:
@@ -78,7 +81,7 @@ def trace(
         indexed: If indices are likely to change, the first of the inputs that they may pick from.
     """
     closed = jax.make_jaxpr(function)(*inputs)
-    if bodies.refresh(closed.jaxpr):
+    if _refresh(closed.jaxpr):
         closed = jax.make_jaxpr(lambda *arrays: function(*arrays))(*inputs)
     lifts = not _is_being_compiled()
     reader = _Reader(closed, lifts, indexed if lifts else None)
@@ -90,6 +93,36 @@ def trace(
     if reader.signature.hides_rules:
         _show_rules(program, [*inputs, *data], differentiated)
     return program, data
+
+
+def _refresh(jaxpr: core.Jaxpr) -> bool:
+    """Make JAX forget the bodies in this trace if any has changed since. Returns whether it did.
+
+    Only then, since the user's own calls must compile anew whatever is forgotten.
+    """
+    origins = set(_origins(jaxpr))
+    traces = [each for each in internals.remembered() if each.is_of(origins)] if origins else []
+    is_stale = any(map(_has_changed, traces))
+    for each in traces if is_stale else ():
+        internals.forget(each.function)
+    return is_stale
+
+
+def _origins(jaxpr: core.Jaxpr) -> Iterator[tuple[str, str]]:
+    """Those of the user's bodies of loops, branches and checkpoints."""
+    for equation in jaxpr.eqns:
+        for body in internals.bodies(equation) if equation.primitive.name in _REMEMBERING else ():
+            if internals.FOLDER not in internals.source(body):
+                yield internals.origin(body)
+            yield from _origins(body)
+
+
+def _has_changed(old: internals.Remembered) -> bool:
+    try:
+        new = old.trace(lambda *given, **named: old.function(*given, **named))
+    except Exception:  # the user's function can no longer take the data that it was traced for
+        return True
+    return signature.Signature().of(new) != signature.Signature().of(old.trace(old.function))
 
 
 def _is_being_compiled() -> bool:
@@ -145,7 +178,7 @@ class _Reader:
         self.arrays.append(value)
         return self.input(aval)
 
-    def _literal(self, literal: Any, equation: Any) -> Any:
+    def _literal(self, literal: Any, equation: core.JaxprEqn) -> Any:
         aval = literal.aval
         if aval.shape:
             return self._array(aval, literal.val)
@@ -160,7 +193,9 @@ class _Reader:
         self.types.append(aval)
         return len(self.types) - 1
 
-    def _with_free_indices(self, equation: Any, given: list[Any]) -> tuple[Any, list[Any]]:
+    def _with_free_indices(
+        self, equation: core.JaxprEqn, given: list[Any]
+    ) -> tuple[Any, list[Any]]:
         """A fixed slice of the data, as in ``rows[i]``, with its place as a number."""
         is_slice = equation.primitive is lax.slice_p and set(equation.params["strides"] or ()) <= {
             1
@@ -171,7 +206,7 @@ class _Reader:
             return equation, given
         index = jax.typeof(np.int32(0))
         starts = [self._number(index, start) for start in equation.params["start_indices"]]
-        sizes = {"slice_sizes": equation.outvars[0].aval.shape}
+        sizes = {"slice_sizes": cost.shape(equation.outvars[0])}
         return equation.replace(primitive=lax.dynamic_slice_p, params=sizes), [*given, *starts]
 
 
@@ -179,17 +214,17 @@ def _names(slots: list[Any]) -> tuple[Hashable, ...]:
     return tuple([slot if type(slot) is int else signature.of_literal(slot) for slot in slots])
 
 
-def _is_datum(literal: Any, equation: Any) -> bool:
+def _is_datum(literal: core.Literal, equation: core.JaxprEqn) -> bool:
     """Whether a number can be an argument at no cost. An index or a simple exponent cannot."""
-    name, kind = equation.primitive.name, literal.aval.dtype.kind
+    name, kind = equation.primitive.name, cost.dtype(literal).kind
     if kind in "iu":
         return name in ("convert_element_type", "jit", "random_seed")
-    if kind == "f" and name == "pow" and literal is equation.invars[1]:
+    if kind == "f" and name == "pow" and equation.invars[1] is literal:
         return not (2 * float(literal.val)).is_integer()
     return kind in "fc"
 
 
-def _encloses_data(equation: Any) -> bool:
+def _encloses_data(equation: core.JaxprEqn) -> bool:
     """Whether this calls a jitted function that closes over arrays, and can be written out."""
     if not interpreter.is_plain_call(equation):
         return False

@@ -5,7 +5,6 @@ new program, and is compiled again.
 """
 
 import hashlib
-import os
 import weakref
 from collections.abc import Hashable
 from typing import Any
@@ -15,16 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-JAX_FOLDER = os.path.join(os.path.dirname(jax.__file__), "_src")
-# A derivative rule is a Python function that JAX calls later, so a trace does not show what it
-# reads. Those of JAX's own mathematics read only their arguments.
-_RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
-_MATHEMATICS = tuple(
-    os.path.join(JAX_FOLDER, *folder.split("/"))
-    for folder in ("nn", "numpy", "scipy", "ops", "lax/other", "lax/special", "lax/linalg")
-)
-# What JAX makes of the functions of a custom root: a closure over nothing but their traces.
-_CONVERTED = "_closure_converted_fun.<locals>.fun"
+from jaxcg.backend import internals
+
 _PLAIN = frozenset([type(None), bool, int, float, str])
 
 _known: "weakref.WeakKeyDictionary[Any, Signature]" = weakref.WeakKeyDictionary()
@@ -52,15 +43,16 @@ class Signature:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Signature) and self.parts == other.parts
 
-    def add(self, equation: Any, operands: tuple[Hashable, ...]) -> None:
+    def add(self, equation: core.JaxprEqn, operands: tuple[Hashable, ...]) -> None:
         """Note an equation, with names for its operands."""
         params = equation.params
-        rule = _RULES.get(equation.primitive.name)
-        if rule is not None:
-            source = params[rule].debug_info.func_src_info
-            if not _is_jaxs_own(source, params["call_jaxpr"].jaxpr):
-                self.rules.add(str(source))
-            params = {"function": params["call_jaxpr"], "rule": source}
+        # A derivative rule is a Python function that JAX calls later, so a trace does not show what
+        # it reads. Those of JAX's own mathematics read only their arguments.
+        if (custom := internals.custom_rule(equation)) is not None:
+            function, source = custom
+            if not _is_jaxs_own(source, function.jaxpr):
+                self.rules.add(source)
+            params = {"function": function, "rule": source}
         elif "policy" in params:  # what a checkpoint saves has no bearing on any value
             params = params | {"policy": None}
         settings = params and map(self.of, params.values())
@@ -82,11 +74,10 @@ class Signature:
             return object()
         if isinstance(value, np.ndarray | jax.Array):
             return _of_array(value)
-        if hasattr(value, "in_avals") and type(getattr(value, "params", None)) is dict:
-            # One that JAX expands late, such as a custom root. Its parameters are all its state.
+        if (state := internals.late_state(value)) is not None:
             kind: Any = type(value)
-            return kind, self.of([value.in_avals, *value.params.items()])
-        if getattr(value, "__qualname__", None) == _CONVERTED:
+            return kind, self.of(state)
+        if internals.is_converted(value):
             return value.__code__, self.of([cell.cell_contents for cell in value.__closure__])
         try:
             hash(value)
@@ -108,14 +99,14 @@ class _Same:
         return isinstance(other, _Same) and self._value is other._value
 
 
-def _is_jaxs_own(rule: str | None, function: core.Jaxpr) -> bool:
+def _is_jaxs_own(rule: str, function: core.Jaxpr) -> bool:
     """Whether the rule written at this place belongs to JAX's mathematics."""
-    if str(rule).partition(" at ")[2].startswith(_MATHEMATICS):
+    if rule.partition(" at ")[2].startswith(internals.MATHEMATICS):
         return True
     # The rule of `relu` is wrapped in a way that hides its place. It may have been given another.
-    name, _, place = str(function.debug_info.func_src_info).partition(" at ")
-    is_relu = name in ("relu", "relu6") and place.startswith(_MATHEMATICS)
-    return is_relu and not any(equation.primitive.name in _RULES for equation in function.eqns)
+    name, _, place = internals.source(function).partition(" at ")
+    is_relu = name in ("relu", "relu6") and place.startswith(internals.MATHEMATICS)
+    return is_relu and not any(map(internals.custom_rule, function.eqns))
 
 
 def of_literal(literal: Any) -> Hashable:

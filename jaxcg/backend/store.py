@@ -44,12 +44,13 @@ _log = logging.getLogger("jaxcg")
 
 
 def folder() -> Path | None:
-    """``JAXCG_CACHE_DIR``, by default in the user's cache folder. None if it is set empty."""
+    """``JAXCG_CACHE_DIR``, by default in the user's cache folder. None if there is neither."""
     given = os.environ.get("JAXCG_CACHE_DIR")
     if given is not None:
-        return Path(given).expanduser() if given else None
+        return Path(os.path.expanduser(given)) if given else None
     usual = {"darwin": "~/Library/Caches", "win32": "~/AppData/Local"}.get(sys.platform, "~/.cache")
-    return Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser() / "jaxcg"
+    place = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or usual))
+    return None if place.parts[0] == "~" else place / "jaxcg"
 
 
 def make(place: Path) -> None:
@@ -64,13 +65,13 @@ def kept(name: str, build: Callable[[], tuple[Any, T]], device: Any) -> tuple[An
         if (place := folder()) is not None:
             path = place / (key.hex()[:32] + SUFFIX)
             return _load(path, key, device)
-    except Exception as error:  # unpickling and XLA raise what they like
+    except (OSError, jax.errors.JaxRuntimeError) as error:
         _log.debug("No stored solver: %r", error)
     executable, notes = build()
     try:
         if path is not None:
             _save(path, key, executable, notes)
-    except Exception as error:
+    except (OSError, jax.errors.JaxRuntimeError) as error:
         _log.debug("The solver was not stored: %r", error)
     return executable, notes
 
@@ -81,7 +82,7 @@ def _load(path: Path, key: bytes, device: Any) -> tuple[Any, Any]:
         _require_private(path, os.fstat(file.fileno()))
         seal, body = file.read(len(key)), file.read(MAX_BYTES)
     if seal != hashlib.sha256(key + body).digest():
-        raise ValueError(f"{path} is damaged, or holds another solver")
+        raise OSError(f"{path} is damaged, or holds another solver")
     executable, notes = pickle.loads(zlib.decompress(body))
     if not isinstance(executable, Function):
         code, ins, outs = executable

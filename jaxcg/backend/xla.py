@@ -11,13 +11,20 @@ import jax
 from jax import lax
 from jax.extend import core
 
-from jaxcg.backend import cost
+from jaxcg.backend import cost, interrupt
 from jaxcg.backend.native.function import Function
 
 # Waking a worker thread, and being woken by it, takes from ten to a few hundred microseconds. Up to
 # this estimated cost, the caller's own thread runs the program. The estimate takes a solve's nested
 # loops for 800 evaluations, so this is some 0.2 ms for each.
 MAX_INLINE_COST = 2e9
+
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # ignored by a CPU that has none
+# Wide vectors change the order of the sums in a matrix product. With a matrix this large they gain
+# little, and a gradient could pass the test by rounding that the user's own check does not share.
+MAX_WIDE_MATRIX = 2**14
+# The `jax.named_scope` of the solver's own products, whose rounding decides no test.
+DIRECTION = "jaxcg_direction"
 
 _GUARDS = [f"jax_transfer_guard_{way}" for way in ("host_to_device", "device_to_host")]
 
@@ -131,6 +138,23 @@ class Jitted:
         if is_spread(program.consts) or jax.config.values["jax_compilation_cache_dir"]:
             return self.plain
         return self._inline if cost.estimate(program.jaxpr) <= MAX_INLINE_COST else self.plain
+
+
+def on_one_cpu(function: Callable[..., Any], jaxpr: core.Jaxpr) -> interrupt.Stoppable:
+    """`function`, whose trace this is, as the program of a plain call."""
+    # JAX's cache on disk would not take a program that runs inline.
+    on_disk = jax.config.values["jax_compilation_cache_dir"]
+    is_brief = cost.estimate(jaxpr) <= MAX_INLINE_COST
+    is_inline = is_brief and not on_disk
+    function = functools.partial(_inline, function) if is_inline else function
+    options = _WIDE_VECTORS if not is_brief and _may_widen(jaxpr) else {}
+    return interrupt.Stoppable(function, is_inline, options)
+
+
+def _may_widen(jaxpr: core.Jaxpr) -> bool:
+    products = (e for e, _ in cost.equations(jaxpr) if e.primitive is lax.dot_general_p)
+    users = (e for e in products if DIRECTION not in str(e.source_info.name_stack))
+    return all(cost.entries(v) <= MAX_WIDE_MATRIX for e in users for v in e.invars)
 
 
 def _type(leaf: Any) -> Any:

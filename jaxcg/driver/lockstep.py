@@ -13,11 +13,13 @@ from jax import Array
 from jaxcg import tree
 from jaxcg.backend import branchless
 from jaxcg.driver.pool import Batch
-from jaxcg.driver.program import Carry, Part, Program
+from jaxcg.driver.program import Carry, Part, TracedSolver
 from jaxcg.solvers import contract
 
 
-def run(program: Program, batch: Batch, operands: Sequence[Array], axis: Any = None) -> list[Array]:
+def run(
+    program: TracedSolver, batch: Batch, operands: Sequence[Array], axis: Any = None
+) -> list[Array]:
     """The results of all members. `axis` is JAX's description of the batch's first axis."""
     first = {"axis_name": axis.name, "spmd_axis_name": axis.spmd_name} if axis else {}
     split = axis and axis.explicit_mesh_axis

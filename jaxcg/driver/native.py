@@ -14,9 +14,8 @@ from jaxcg.backend.native import cuda, runtime, source, targets
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.graph import Node, UnsupportedError
 from jaxcg.backend.native.source import Members
-from jaxcg.backend.native.stages import Stage
 from jaxcg.backend.native.translate import Rule, Translator
-from jaxcg.driver.program import Part, Program
+from jaxcg.driver.program import Part, TracedSolver
 
 # A thread takes as long to start as this much work, in the units of `backend.cost`.
 THREAD_COST = 3e5
@@ -45,7 +44,7 @@ class Native(NamedTuple):
         return max(min(xla.cores() // devices, -(-count // self.lanes), int(worth)), 1)
 
 
-def solve(program: Program, translator: Translator, operands: Carry) -> Carry:
+def solve(program: TracedSolver, translator: Translator, operands: Carry) -> Carry:
     """One solve, in the graph of a kernel."""
 
     def run(part: Part, carry: Carry) -> Carry:
@@ -55,7 +54,7 @@ def solve(program: Program, translator: Translator, operands: Carry) -> Carry:
         return run(part, carry)[0][()]
 
     stages = [
-        Stage(functools.partial(holds, is_due), functools.partial(run, advance))
+        (functools.partial(holds, is_due), functools.partial(run, advance))
         for is_due, advance in program.stages
     ]
     return run(program.finish, translator.turn.run(run(program.begin, []), stages))

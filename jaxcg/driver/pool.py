@@ -4,6 +4,7 @@ Each turn, lanes whose solves have ended deliver their results and take the next
 stage runs in a loop of its own, on all lanes at once, and counts in those for which it is due.
 """
 
+import enum
 import functools
 import math
 import operator
@@ -17,10 +18,21 @@ from jax import Array, lax
 from jaxcg import tree
 from jaxcg.backend.lanes import Stores, over_lanes
 from jaxcg.backend.launches import BLIND_PASSES
-from jaxcg.driver.program import Carry, Part, Program
+from jaxcg.backend.native import runtime
+from jaxcg.driver.program import Carry, Part, TracedSolver
 
 # Delivering and refilling take about as long as this many passes of a stage.
 REFILL_PASSES = 1
+
+
+class Width(enum.Enum):
+    """In place of a number of lanes."""
+
+    # The default number, and a pool even where XLA might share the members among devices.
+    POOL = enum.auto()
+
+
+Lanes = int | Width | None
 
 
 class Batch(NamedTuple):
@@ -28,7 +40,12 @@ class Batch(NamedTuple):
 
     shape: tuple[int, ...]
     mapped: tuple[tuple[bool, ...], ...]  # for each operand, whether it has each axis
-    lanes: int | None  # as the caller asked
+    lanes: Lanes  # as the caller asked
+
+    @property
+    def wanted(self) -> int | None:
+        """The number of lanes, if the caller gave one."""
+        return None if isinstance(self.lanes, Width) else self.lanes
 
     def take(self, operands: Sequence[Array], number: Array) -> dict[int, Array]:
         """What the member with this number has to itself, by position among the operands."""
@@ -46,13 +63,6 @@ class Batch(NamedTuple):
         }
 
 
-class Layout(NamedTuple):
-    """How a pool suits its device."""
-
-    lanes: int
-    on_cpu: bool
-
-
 class Lane(NamedTuple):
     """One solve. In the pool, every array has a last axis of lanes."""
 
@@ -68,17 +78,19 @@ class _Yield(NamedTuple):
     passes: Array
 
 
-def run(program: Program, batch: Batch, operands: Sequence[Array], layout: Layout) -> list[Array]:
+def run(
+    program: TracedSolver, batch: Batch, operands: Sequence[Array], lanes: int, on_cpu: bool
+) -> list[Array]:
     """The results of all members, with the batch's axes first."""
     count = math.prod(batch.shape)
-    if layout.lanes == 1:
+    if lanes == 1:
 
         def alone(number: Array) -> list[Array]:
-            return program.run(_with(operands, batch.take(operands, number)), layout.on_cpu)
+            return program.run(_with(operands, batch.take(operands, number)), on_cpu)
 
         rows = lax.map(alone, jnp.arange(count, dtype=jnp.int32))
     else:
-        rows = _Pool(program, batch, operands, layout).run()
+        rows = _Pool(program, batch, operands, lanes, on_cpu).run()
     return [a.reshape(*batch.shape, *a.shape[1:]) for a in rows]
 
 
@@ -99,18 +111,18 @@ def _count(flags: Array) -> Array:
 
 
 class _Pool(NamedTuple):
-    program: Program
+    program: TracedSolver
     batch: Batch
     operands: Sequence[Array]
-    layout: Layout
+    lanes: int
+    on_cpu: bool
 
     @property
     def size(self) -> int:
         return math.prod(self.batch.shape)
 
     def run(self) -> list[Array]:
-        lanes = self.layout.lanes
-        numbers = jnp.arange(lanes, dtype=jnp.int32)
+        numbers = jnp.arange(self.lanes, dtype=jnp.int32)
         pool = over_lanes(self._load, numbers)
         groups = _group([var.aval for var in self.program.finish.jaxpr.outvars])
 
@@ -139,9 +151,10 @@ class _Pool(NamedTuple):
             return pool, jnp.minimum(queued + rank[-1], self.size), results
 
         def has_work(state: tuple[Lane, Array, list[Array]]) -> Array:
-            return jnp.any(state[0].number < self.size)
+            some = jnp.any(state[0].number < self.size)
+            return runtime.poll(some) if self.program.lap else some
 
-        results = lax.while_loop(has_work, turn, (pool, jnp.int32(lanes), results))[2]
+        results = lax.while_loop(has_work, turn, (pool, jnp.int32(self.lanes), results))[2]
         columns = {
             k: lax.index_in_dim(rows, place, 1, keepdims=False)
             for group, rows in zip(groups, results, strict=True)
@@ -153,7 +166,7 @@ class _Pool(NamedTuple):
         """Run each stage for as long as that beats the turn's average, which counts the refill."""
         done = _Yield(jnp.int32(0), jnp.int32(REFILL_PASSES))
         for k, (is_due, advance) in enumerate(self.program.stages):
-            is_blind = k == len(self.program.stages) - 1 and not self.layout.on_cpu
+            is_blind = k == len(self.program.stages) - 1 and not self.on_cpu
             passes = BLIND_PASSES if is_blind else 1
             pool, done = self._stage(is_due, advance, passes, pool, done)
         return pool
@@ -170,7 +183,7 @@ class _Pool(NamedTuple):
             return _count(over_lanes(functools.partial(self._is_due, is_due), lanes))
 
         def step(carry: Carry) -> Carry:
-            stores = Stores.REUSED if self.layout.on_cpu else Stores.FACTORS
+            stores = Stores.REUSED if self.on_cpu else Stores.FACTORS
             return list(over_lanes(one, pool._replace(carry=carry), stores=stores))
 
         def body(state: tuple[Carry, Array, _Yield]) -> tuple[Carry, Array, _Yield]:
@@ -182,6 +195,8 @@ class _Pool(NamedTuple):
             _, count, (evaluations, total) = state
             above = count.astype(jnp.float32) * total.astype(jnp.float32)
             above = above >= evaluations.astype(jnp.float32)
+            if self.program.lap:
+                above &= total < self.program.lap
             return (count > 0) & (above | (total == done.passes))
 
         carry, _, after = lax.while_loop(pays, body, (pool.carry, due(pool.carry), done))

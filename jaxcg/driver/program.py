@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxcg.backend import launches, sharding
+from jaxcg.backend import internals, launches, sharding
+from jaxcg.backend.native import runtime
 from jaxcg.backend.program import separate
 from jaxcg.solvers import contract
 from jaxcg.solvers.contract import Solver, Stage
@@ -40,12 +42,16 @@ class Part(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Program:
-    """A `Solver` that holds none of the values it closed over: those are its operands."""
+class TracedSolver:
+    """A `Solver` that holds none of the values it closed over: those are its operands.
+
+    With a `lap`, its loops in XLA poll for an interrupt after every so many passes.
+    """
 
     begin: Part
     stages: tuple[tuple[Part, Part], ...]  # whether each is due, and its advance
     finish: Part
+    lap: int | None = None
 
     @property
     def step(self) -> core.Jaxpr:
@@ -60,13 +66,30 @@ class Program:
 
         stages = [stage(*parts) for parts in self.stages]
         common_loop = jax.lax.while_loop if on_cpu else launches.while_loop
-        return self.finish(operands, contract.run(stages, self.begin(operands, []), common_loop))
+        first = self.begin(operands, [])
+        if self.lap:
+            return self.finish(operands, _in_laps(stages, first, self.lap))
+        return self.finish(operands, contract.run(stages, first, common_loop))
 
     def __repr__(self) -> str:
         return f"{len(self.stages)} stages"
 
 
-def trace(solver: Solver, stages: Sequence[Stage]) -> tuple[Program, list[Any], Any]:
+def _in_laps(stages: Sequence[Stage], carry: Carry, passes: int) -> Carry:
+    """`contract.run`, with a poll after every so many passes."""
+
+    def counted(stage: Stage) -> Stage:
+        return Stage(lambda s: stage.is_due(s[0]), lambda s: (stage.advance(s[0]), s[1] + 1))
+
+    def lap(carry: Carry) -> Carry:
+        start = carry, np.int32(0)
+        carry, _ = contract.run(list(map(counted, stages)), start, until=lambda s: s[1] >= passes)
+        return carry
+
+    return jax.lax.while_loop(lambda c: runtime.poll(contract.is_due(stages, c)), lap, carry)
+
+
+def trace(solver: Solver, stages: Sequence[Stage]) -> tuple[TracedSolver, list[Any], Any]:
     """The program of `solver` in these stages, its operands, and the structure of its result."""
     operands: list[Any] = []
     positions: dict[int, int] = {}
@@ -89,10 +112,10 @@ def trace(solver: Solver, stages: Sequence[Stage]) -> tuple[Program, list[Any], 
     begin, carry = capture(lambda: _on_mesh(jax.tree.map(_strong, solver.begin())))
     parts = tuple((capture(s.is_due, carry)[0], capture(s.advance, carry)[0]) for s in stages)
     finish, result = capture(lambda last: _on_mesh(solver.finish(last)), carry)
-    effects = {type(e).__name__ for pair in parts for part in pair for e in part.jaxpr.effects}
-    if effects.isdisjoint(["WriteEffect", "AccumEffect"]):  # so a `Ref` is as good as its value
+    effects = (effect for pair in parts for part in pair for effect in part.jaxpr.effects)
+    if not any(map(internals.writes_ref, effects)):  # so a `Ref` is as good as its value
         operands = [value[...] if is_ref(value) else value for value in operands]
-    return Program(begin, parts, finish), operands, jax.tree.structure(result)
+    return TracedSolver(begin, parts, finish), operands, jax.tree.structure(result)
 
 
 def is_ref(value: Any) -> bool:

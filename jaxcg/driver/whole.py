@@ -4,40 +4,38 @@ Mapping the primitive only notes which of its operands have the new axis. How th
 settled when it is lowered, since only then is the device known.
 """
 
+import dataclasses
 import functools
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental import checkify
+from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from jaxcg.backend import cost, overrun, sharding
+from jaxcg.backend import cost, internals, interrupt, overrun, sharding
 from jaxcg.backend.native import cuda, runtime
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.graph import UnsupportedError
 from jaxcg.backend.native.source import Members
 from jaxcg.backend.native.translate import Translator
 from jaxcg.driver import lockstep, native, pool, program, width
-from jaxcg.driver.pool import Batch
-from jaxcg.driver.program import Program
+from jaxcg.driver.pool import Batch, Lanes
+from jaxcg.driver.program import TracedSolver
 from jaxcg.driver.progress import Bar
 from jaxcg.solvers import contract
 from jaxcg.solvers.contract import Read, Solver
 
-_CHECKIFY = sys.modules[checkify.checkify.__module__]
-
 # The parameter `call` is one member's solve as plain loops, for those who read jaxprs.
-_solve_p = core.Primitive("jaxcg_solve")
+_solve_p = core.Primitive(cost.SOLVE)
 _solve_p.multiple_results = True
 
 
-def solve(solver: Solver, read: Read, lanes: int | None = None, progress: bool = False) -> Any:
+def solve(solver: Solver, read: Read, lanes: Lanes = None, progress: bool = False) -> Any:
     """``solver.finish`` of the last state. It has no derivative: call it under `implicit.opaque`.
 
     Under `jax.vmap`, at any depth, whatever `solver` and `read` close over may be mapped or shared,
@@ -49,7 +47,7 @@ def solve(solver: Solver, read: Read, lanes: int | None = None, progress: bool =
     if progress or jax.config.jax_disable_jit:
         return solver.finish(contract.run(stages, solver.begin()))
     traced, operands, structure = program.trace(solver, stages)
-    if all(isinstance(jax.typeof(operand), jax.core.ShapedArray) for operand in operands):
+    if all(isinstance(jax.typeof(operand), ShapedArray) for operand in operands):
         call, batch = jax.make_jaxpr(traced.run)(operands), Batch((), ((),) * len(operands), lanes)
         leaves = _solve_p.bind(*operands, call=call, program=traced, batch=batch)
     else:  # JAX must see the loop to follow a `Ref` that it writes to
@@ -57,7 +55,7 @@ def solve(solver: Solver, read: Read, lanes: int | None = None, progress: bool =
     return jax.tree.unflatten(structure, leaves)
 
 
-def solves(jaxpr: core.Jaxpr) -> Iterator[tuple[Program, Batch]]:
+def solves(jaxpr: core.Jaxpr) -> Iterator[tuple[TracedSolver, Batch]]:
     """The solves in a trace, at any depth."""
     found = (e.params for e, _ in cost.equations(jaxpr) if e.primitive is _solve_p)
     return ((params["program"], params["batch"]) for params in found)
@@ -67,7 +65,7 @@ def count_lanes(jaxpr: core.Jaxpr, members: int, on_cpu: bool) -> int:
     """The lanes of XLA's pool for the batch in `jaxpr`, if it had this many members."""
     for traced, batch in solves(jaxpr):
         if batch.shape:
-            return width.choose(traced, batch._replace(shape=(members,)), on_cpu).lanes
+            return width.choose(traced, batch._replace(shape=(members,)), on_cpu)
     return members
 
 
@@ -81,10 +79,10 @@ def as_kernel(closed: core.ClosedJaxpr, mapped: Sequence[bool]) -> native.Native
         return translator.run(closed, inputs)
 
     members = Members((), tuple((flag,) for flag in mapped))
-    return native.build(member, closed.in_avals, members, first[0].step, first[1].lanes, RULES)
+    return native.build(member, closed.in_avals, members, first[0].step, first[1].wanted, RULES)
 
 
-def _translate(translator: Translator, equation: Any, operands: Carry) -> Carry:
+def _translate(translator: Translator, equation: core.JaxprEqn, operands: Carry) -> Carry:
     if equation.params["batch"].shape:
         raise UnsupportedError("a batch inside a solve")
     return native.solve(equation.params["program"], translator, operands)
@@ -93,20 +91,12 @@ def _translate(translator: Translator, equation: Any, operands: Carry) -> Carry:
 RULES = {_solve_p: _translate}
 
 
-def _run(traced: Program, batch: Batch, on_cpu: bool, *operands: Array) -> list[Array]:
-    if not batch.shape:
-        return traced.run(operands, on_cpu)
-    if not math.prod(batch.shape):
-        return lockstep.run(traced, batch, operands)
-    return pool.run(traced, batch, operands, width.choose(traced, batch, on_cpu))
-
-
 def _map(
     axis: Any, operands: Sequence[Array], dims: Sequence[int | None], **params: Any
 ) -> tuple[list[Array], list[int | None]]:
     call, batch = params["call"], params["batch"]
     # Members that talk to each other, or that lie on different devices, must stay in step.
-    talk = any(getattr(effect, "name", None) == axis.name for effect in call.effects)
+    talk = any(internals.named_axis(effect) == axis.name for effect in call.effects)
     if all(dim is None for dim in dims) and not talk:
         outputs = _solve_p.bind(*operands, **params)
         return outputs, [None] * len(outputs)
@@ -124,57 +114,53 @@ def _map(
     return outputs, [0] * len(outputs)
 
 
-def _lower(platform: str | None, context: Any, *values: Any, **params: Any) -> Any:
-    call, traced, batch, for_cpu = (
-        params["call"],
-        params["program"],
-        params["batch"],
-        platform == "cpu",
-    )
+def _lower(
+    platform: str | None,
+    context: mlir.LoweringRuleContext,
+    *values: Any,
+    call: core.ClosedJaxpr,
+    program: TracedSolver,
+    batch: Batch,
+) -> Any:
+    for_cpu, count = platform == "cpu", math.prod(batch.shape)
     is_on = runtime.is_on() if for_cpu else platform == "cuda" and cuda.is_on()
-    count, devices = math.prod(batch.shape), _native_devices(context) if is_on else 0
+    devices = internals.own_devices(context) if is_on else 0
+    is_plain = for_cpu and devices == 1 and interrupt.is_plain(context)
     compiled = None
     if devices and 0 < count < 2**31:
-        members, lanes = Members(batch.shape[1:], batch.mapped), batch.lanes if batch.shape else 1
-        member = functools.partial(native.solve, traced)
+        members = Members(batch.shape[1:], batch.mapped)
+        lanes, member = batch.wanted if batch.shape else 1, functools.partial(native.solve, program)
         compiled = native.build(
-            member, call.in_avals, members, traced.step, lanes, RULES, str(platform), count
+            member, call.in_avals, members, program.step, lanes, RULES, str(platform), count
         )
-        context.module_context.add_keepalive(compiled and compiled.kernel)
+        internals.keep_alive(context, compiled and compiled.kernel)
 
-    def run(*operands: Array) -> Any:
+    def run(*operands: Array) -> Sequence[Array]:
         if compiled:
             given, threads = [*operands, *compiled.constants], compiled.threads(count, devices)
-            return compiled.kernel.call(given, context.avals_out, count, threads)
-        if batch.shape and batch.lanes is None and _may_be_split(context):
-            return lockstep.run(traced, batch, operands)
-        if for_cpu and not batch.shape:
-            return core.jaxpr_as_fun(call)(*operands)
-        return _run(traced, batch, for_cpu, *operands)
+            return compiled.kernel.call(given, context.avals_out, count, threads, is_plain)
+        if batch.shape and (not count or (batch.lanes is None and _may_be_split(context))):
+            return lockstep.run(program, batch, operands)
+        if for_cpu and not (batch.shape or is_plain):
+            return list(core.jaxpr_as_fun(call)(*operands))
+        traced = dataclasses.replace(program, lap=interrupt.lap(program.step) if is_plain else None)
+        if not batch.shape:
+            return traced.run(operands, for_cpu)
+        return pool.run(traced, batch, operands, width.choose(traced, batch, for_cpu), for_cpu)
 
-    run = overrun.guarded(run) if for_cpu and not compiled else run
+    if for_cpu and not compiled:
+        run = overrun.guarded(interrupt.polling(run) if is_plain else run)
     return mlir.lower_fun(run, multiple_results=True)(context, *values)
 
 
-def _native_devices(context: Any) -> int:
-    """How many devices would each run a kernel of their own. 0 if the program must stay XLA's."""
-    module = context.module_context
-    if module.lowering_parameters.for_export or len(module.platforms) > 1:
-        return 0
-    if (mesh := getattr(module.axis_context, "mesh", None)) is not None:  # inside `shard_map`
-        return int(mesh.size) * (set(mesh.axis_names) == set(module.axis_context.manual_axes))
-    return int(getattr(module.axis_context, "num_devices", 0) == 1)
-
-
-def _may_be_split(context: Any) -> bool:
+def _may_be_split(context: mlir.LoweringRuleContext) -> bool:
     """Whether XLA is free to share the members out among devices, which a pool would prevent."""
-    several = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    return several and not any(any(kind.sharding.spec) for kind in context.avals_in)
+    specs = (kind.sharding.spec for kind in context.avals_in if isinstance(kind, ShapedArray))
+    return internals.is_shared_out(context) and not any(map(any, specs))
 
 
 def _types(*_: Any, call: core.ClosedJaxpr, batch: Batch, **params: Any) -> tuple[Any, Any]:
-    # A `Ref` that the objective makes is done away with when the call is lowered.
-    effects = {e for e in call.effects if type(e).__name__ != "InternalMutableArrayEffect"}
+    effects = {e for e in call.effects if not internals.makes_ref(e)}
     kinds = call.out_avals
     for size in reversed(batch.shape):
         kinds = [core.unmapped_aval(size, 0, kind) for kind in kinds]
@@ -185,21 +171,17 @@ def _eagerly(*operands: Array, **params: Any) -> Any:
     return jax.jit(functools.partial(_solve_p.bind, **params))(*operands)
 
 
-def _checked(*given: Any, call: Any, program: Program, batch: Batch) -> Any:
-    """The rule of `checkify`, which takes a context first in some releases.
-
-    It leaves out the checks of floats: the solver makes NaNs on purpose, and survives the user's.
-    """
-    first = next(k for k, each in enumerate(given) if isinstance(each, checkify.Error))
-    error, checks, *operands = given[first:]
-    if batch.shape:  # a pool drops its idle lanes by an index that is out of bounds
-        call = jax.make_jaxpr(functools.partial(_in_turn, program, batch, 0))(*operands)
-    checks -= checkify.float_checks
-    error, outputs = _CHECKIFY.checkify_jaxpr(*given[:first], call, checks, error, *operands)
-    return error, list(outputs)
+def _checked(
+    *operands: Array, call: core.ClosedJaxpr, program: TracedSolver, batch: Batch
+) -> core.ClosedJaxpr:
+    """What `checkify` checks. The solver makes NaNs on purpose, and survives the user's."""
+    if not batch.shape:
+        return call
+    # A pool drops its idle lanes by an index that is out of bounds.
+    return jax.make_jaxpr(functools.partial(_in_turn, program, batch, 0))(*operands)
 
 
-def _in_turn(traced: Program, batch: Batch, level: int, *operands: Array) -> Any:
+def _in_turn(traced: TracedSolver, batch: Batch, level: int, *operands: Array) -> Any:
     """The members of a batch one after another, from this axis on."""
     if level == len(batch.shape):
         return traced.run(operands)
@@ -211,11 +193,10 @@ def _in_turn(traced: Program, batch: Batch, level: int, *operands: Array) -> Any
     return jax.lax.map(member, jnp.arange(batch.shape[level]))
 
 
-# JAX expands some functions, such as `jnp.nonzero`, only when it lowers them. `_lower` does that.
-_solve_p.is_high = lambda *_, **params: False  # type: ignore[method-assign]
+internals.leave_late_operations(_solve_p)
 _solve_p.def_impl(_eagerly)
 _solve_p.def_effectful_abstract_eval(_types)
 batching.fancy_primitive_batchers[_solve_p] = _map
-getattr(_CHECKIFY, "error_checks", {})[_solve_p] = _checked  # there is no public way
+internals.check_as(_solve_p, _checked)
 for _platform in (None, "cpu", "cuda"):
     mlir.register_lowering(_solve_p, functools.partial(_lower, _platform), platform=_platform)

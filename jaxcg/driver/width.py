@@ -8,12 +8,10 @@ import jax
 from jax.extend import core
 
 from jaxcg.backend import cost
-from jaxcg.driver.pool import Batch, Layout
-from jaxcg.driver.program import Program
+from jaxcg.driver.pool import Batch, Width
+from jaxcg.driver.program import TracedSolver
 
-# In place of a number of lanes: the default, and a pool even where XLA might share the members
-# among devices.
-POOL = 0
+POOL = Width.POOL
 
 # A CPU calls a library for these, or the host. Lanes share the cost of each call, and before JAX
 # 0.12, which makes one kernel of any other small loop, that of each operation.
@@ -38,21 +36,21 @@ class _Footprint(NamedTuple):
     shared: int
 
 
-def choose(program: Program, batch: Batch, on_cpu: bool) -> Layout:
-    """The layout of a pool on a CPU, or on an accelerator."""
+def choose(program: TracedSolver, batch: Batch, on_cpu: bool) -> int:
+    """The lanes of a pool on a CPU, or on an accelerator."""
     step = program.stages[-1][1]
-    state, members = sum(map(_entries, step.carried)), math.prod(batch.shape)
-    if batch.lanes:
-        lanes = batch.lanes
+    state, members = sum(map(cost.entries, step.carried)), math.prod(batch.shape)
+    if batch.wanted:
+        lanes = batch.wanted
     elif on_cpu:
-        calls = any(e.primitive.name in _CALLS for e, _ in cost.equations(step.jaxpr))
+        calls = not _CALLS.isdisjoint(cost.primitives(step.jaxpr))
         is_small = state <= CPU_MAX_STATE and cost.estimate(step.jaxpr) <= CPU_MAX_COST
         lanes = CPU_LANES if is_small and (calls or jax.__version_info__ < (0, 12)) else 1
     else:
         mapped = [any(batch.mapped[k]) for k in step.reads] + [True] * len(step.carried)
         own, shared = _footprint(step.jaxpr, mapped)
         lanes = min(max(WIDE_ENTRIES, OVER_SHARED * shared) // (own + state), WIDE_LANES)
-    return Layout(max(min(lanes, members), 1), on_cpu)
+    return max(min(lanes, members), 1)
 
 
 def _footprint(jaxpr: core.Jaxpr, mapped: Sequence[bool]) -> _Footprint:
@@ -65,13 +63,9 @@ def _footprint(jaxpr: core.Jaxpr, mapped: Sequence[bool]) -> _Footprint:
             varying.update(equation.outvars)
         for var in (*equation.invars, *equation.outvars):
             is_own = isinstance(var, core.Var) and var in varying
-            found.append(_Footprint(_entries(var) * is_own, _entries(var) * (not is_own)))
+            found.append(_Footprint(cost.entries(var) * is_own, cost.entries(var) * (not is_own)))
         for inner in core.jaxprs_in_params(equation.params):
             # The inputs of a call, a branch or a loop's body are the equation's last operands.
             tail = flags[-len(inner.invars) :] if inner.invars else []
             found.append(_footprint(inner, tail))
     return _Footprint(*map(max, zip(*found, strict=True)))
-
-
-def _entries(var: core.Var | core.Literal) -> int:
-    return math.prod(getattr(var.aval, "shape", ()))

@@ -103,7 +103,7 @@ def trace(
 
 def _is_opaque(jaxpr: core.Jaxpr) -> bool:
     """Whether a gradient holds an operation that may lack a derivative in one mode or both."""
-    names = {equation.primitive.name for equation, _ in cost.equations(jaxpr)}
+    names = cost.primitives(jaxpr)
     return not names.isdisjoint(["while", "custom_vjp_call", "pure_callback", "ffi_call"])
 
 

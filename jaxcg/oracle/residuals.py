@@ -43,13 +43,12 @@ class Residuals:
             return jnp.concatenate([part.ravel().astype(vector.dtype) for part in parts])
 
         traced = jax.make_jaxpr(flat)(x)
-        names = {equation.primitive.name for equation, _ in cost.equations(traced.jaxpr)}
         return cls(
             flat,
             jax.ShapeDtypeStruct(x.shape, x.dtype),
             traced.out_avals[0].size,
             max(epsilons),
-            "custom_vjp_call" not in names,
+            not cost.has_reverse_rule(traced.jaxpr),
         )
 
     @property

@@ -12,7 +12,7 @@ from jaxcg.backend.native.graph import (
     Assembled,
     Branch,
     Buffer,
-    Call,
+    KernelCall,
     Loop,
     Move,
     Node,
@@ -111,7 +111,9 @@ def call(arrays: Arrays, callee: Assembled, operands: Carry, kinds: Sequence[Sha
     """The outputs, of these `kinds`, of a kernel that is already compiled."""
     graph, args = arrays.graph, list(map(arrays.stored, operands))
     results = [Buffer(graph, kind.dtype, kind.size, varies=True) for kind in kinds]
-    control = Call(callee, args, results, Buffer(graph, np.dtype("i1"), callee.room, varies=True))
+    control = KernelCall(
+        callee, args, results, Buffer(graph, np.dtype("i1"), callee.room, varies=True)
+    )
     graph.region.members.append(control)
     for result in results:
         result.args, result.detail = tuple(args), control

@@ -116,7 +116,7 @@ class Kernel:
         _register()
         _loaded[self.key] = kernel
 
-    def call(self, operands: Sequence[Array], kinds: Sequence[Any], count: int, _: int) -> Any:
+    def call(self, operands: Sequence[Array], kinds: Sequence[Any], count: int, *_: int) -> Any:
         """The outputs, of these `kinds`, inside a program for XLA."""
         call = jax.ffi.ffi_call(TARGET, kinds)
         return call(*operands, count=np.uint64(count), key=np.uint64(self.key))

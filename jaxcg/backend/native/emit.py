@@ -8,7 +8,7 @@ scalar program, and a buffer that is dead may be overwritten in place just as it
 from typing import NamedTuple
 
 from jaxcg.backend.native import job, library
-from jaxcg.backend.native.graph import Assembled, Branch, Buffer, Call, Loop
+from jaxcg.backend.native.graph import Assembled, Branch, Buffer, KernelCall, Loop
 from jaxcg.backend.native.instructions import LONG, Code, Value, constant
 from jaxcg.backend.native.memory import Address, Memory, Storage
 from jaxcg.backend.native.nests import Evaluator, Write
@@ -56,7 +56,7 @@ class Emitter:
             is_last = step is block.steps[-1]
             if isinstance(step.control, Loop):
                 self._loop(step, step.control, after)
-            elif isinstance(step.control, Call):
+            elif isinstance(step.control, KernelCall):
                 self._call(step.control, after)
             elif is_last and repeat and step.control:
                 self._repeat(step, step.control, after, repeat)
@@ -137,7 +137,7 @@ class Emitter:
         for buffer, target in targets.items():
             self._copy(storages[buffer], target)
 
-    def _call(self, call: Call, live: set[Buffer]) -> None:
+    def _call(self, call: KernelCall, live: set[Buffer]) -> None:
         code, callee, taken = self.code, call.callee, set(live)
         for buffer in (*call.results, call.room):
             self._place(buffer, buffer.heir_of, taken)
@@ -149,8 +149,10 @@ class Emitter:
         for k, pointer in enumerate(pointers):
             code.do(f"store ptr {pointer}, ptr {code.offset(arrays, LONG, k)}")
         code.do(f"store ptr {arrays}, ptr {code.offset(words, LONG, job.ARRAYS)}")
-        for place, value in {job.NEXT: 0, job.COUNT: 1, job.GRAIN: 1, job.STOP: 0}.items():
-            code.store(code.offset(words, LONG, place), constant(value))
+        fields = {job.NEXT: constant(0), job.COUNT: constant(1), job.GRAIN: constant(1)}
+        fields |= {place: code.load(job.word(code, place)) for place in (job.STOPS, job.SEEN)}
+        for place, value in fields.items():
+            code.store(code.offset(words, LONG, place), value)
         self.callees[callee.key] = callee
         code.definitions[f"@{callee.symbol} = dso_local global ptr null"] = None
         work = code.let(f"load ptr, ptr @{callee.symbol}")
@@ -197,6 +199,8 @@ class Emitter:
         outer, some = self._narrow(self.evaluator.values[body.arms[0].test])
         if repeat.entered and self.mask:
             some = self.code.apply("and", some, self._pays(self.mask, repeat.entered))
+        if self.evaluator.is_cpu:
+            some = self.code.apply("and", some, job.goes_on(self.code))
         with self.code.when(some, then=repeat.top):
             if repeat.entered and self.mask:
                 for pointer, more in zip(

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxcg.backend import cost
+from jaxcg.backend import cost, internals
 from jaxcg.backend.native import runtime, source, targets
 from jaxcg.backend.native.graph import UnsupportedError
 from jaxcg.backend.native.source import Members
@@ -87,7 +87,7 @@ def _eagerly(*inputs: jax.Array, function: Function) -> list[jax.Array]:
 def _lower(context: mlir.LoweringRuleContext, *values: Any, function: Function) -> Any:
     if tuple(context.platforms or context.module_context.platforms) != ("cpu",):
         raise UnsupportedError("a call of a compiled function, which runs only on a CPU")
-    context.module_context.add_keepalive(function._kernel)
+    internals.keep_alive(context, function._kernel)
 
     def call(*inputs: jax.Array) -> Any:
         return function._kernel.call([*inputs, *function.constants], context.avals_out, 1, 1)

@@ -294,7 +294,7 @@ class Assembled(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class Call:
+class KernelCall:
     """A run of another kernel for one member, in a `room` that is part of the caller's."""
 
     callee: Assembled
@@ -303,7 +303,7 @@ class Call:
     room: Buffer
 
 
-Control = Branch | Loop | Call
+Control = Branch | Loop | KernelCall
 
 
 class Graph:

@@ -20,10 +20,10 @@ import numpy as np
 from jaxcg.backend import cache
 from jaxcg.backend.native import library, llvm
 from jaxcg.backend.native.graph import Assembled
-from jaxcg.backend.native.job import ARRAYS, COUNT, GRAIN, NEXT, ROOM, STOP, WORDS, WORK
+from jaxcg.backend.native.job import ARRAYS, COUNT, GRAIN, NEXT, ROOM, SEEN, STOPS, WORDS, WORK
 from jaxcg.backend.native.source import Source
 
-TARGET = "jaxcg_native"
+TARGET, POLL = "jaxcg_native", "jaxcg_poll"
 # A thread claims members in runs of up to this many, and in about that many runs or more.
 MAX_GRAIN, RUNS = 256, 32
 # LLVM's best allocation of registers takes a time that grows with the lines times the basic blocks.
@@ -35,7 +35,21 @@ MAX_KERNELS = 2**14
 _KEY, _FUNCTION, _BYTES, _USERS = range(4)
 _VACANT = 1
 _SYSTEM = ("aligned_alloc", "free", "pthread_create", "pthread_join")
-_MISSING = b"The solve's native kernel is not in this process, or has no memory. Trace it again.\0"
+_PYTHON = ("PyErr_SetInterruptEx",)
+STOPPED = "The solve was interrupted."
+_ERRORS = {
+    "missing": "The solve's kernel is not in this process, or has no memory. Trace it again.",
+    "stopped": STOPPED,
+}
+_MESSAGES = "\n".join(
+    f'@{name} = private constant [{len(text) + 1} x i8] c"{text}\\00"'
+    for name, text in _ERRORS.items()
+)
+
+# How many requests to stop there have been, and how many of them a new solve is to ignore.
+Stops = ctypes.c_int64 * 2
+# Those that plain calls heed, and those of a kernel that nothing stops.
+PLAIN_STOPS, _NO_STOPS = Stops(), Stops()
 
 # The offsets in the handler are those of the structures in jaxlib's xla/ffi/api/c_api.h.
 # Each $name becomes an address in this process.
@@ -43,7 +57,7 @@ _TEXT = f"""
 declare void @llvm.x86.sse.stmxcsr(ptr)
 declare void @llvm.x86.sse.ldmxcsr(ptr)
 declare i64 @llvm.umin.i64(i64, i64)
-@missing = private constant [{len(_MISSING)} x i8] c"{_MISSING[:-1].decode()}\\00"
+{_MESSAGES}
 
 define internal ptr @field(ptr %base, i64 %offset) {{
   %at = getelementptr i8, ptr %base, i64 %offset
@@ -83,6 +97,7 @@ end:
 }}
 
 ; Each thread starts the next and then works. If one cannot be started, the others do its share.
+; The word after the job counts those that are yet to start.
 define internal ptr @chain(ptr %job) {{
   %thread = alloca i64
   %at = getelementptr i64, ptr %job, i64 {WORDS}
@@ -107,8 +122,11 @@ alone:
   ret ptr null
 }}
 
-; Returns whether every member was taken up. The job's STOP is the caller's to set.
-define i32 @launch(ptr %job, ptr %row, ptr %arrays, i64 %count, i64 %threads) {{
+; Returns null, or else the message that says why not every member was solved.
+define ptr @launch(ptr %row, ptr %arrays, i64 %count, i64 %threads, ptr %stops) {{
+  %job = alloca i64, i64 {WORDS + 1}, align 64
+  %seen = call i64 @get(ptr %stops, i64 1)
+  %counter = ptrtoint ptr %stops to i64
   %runs = mul i64 %threads, {RUNS}
   %share = udiv i64 %count, %runs
   %some = add i64 %share, 1
@@ -119,6 +137,8 @@ define i32 @launch(ptr %job, ptr %row, ptr %arrays, i64 %count, i64 %threads) {{
   call void @set(ptr %job, i64 {NEXT}, i64 0)
   call void @set(ptr %job, i64 {COUNT}, i64 %count)
   call void @set(ptr %job, i64 {GRAIN}, i64 %grain)
+  call void @set(ptr %job, i64 {STOPS}, i64 %counter)
+  call void @set(ptr %job, i64 {SEEN}, i64 %seen)
   call void @set(ptr %job, i64 {ARRAYS}, i64 %address)
   call void @set(ptr %job, i64 {WORK}, i64 %function)
   call void @set(ptr %job, i64 {ROOM}, i64 %bytes)
@@ -126,8 +146,61 @@ define i32 @launch(ptr %job, ptr %row, ptr %arrays, i64 %count, i64 %threads) {{
   call ptr @chain(ptr %job)
   %next = call i64 @get(ptr %job, i64 {NEXT})
   %all = icmp sge i64 %next, %count
-  %answer = zext i1 %all to i32
-  ret i32 %answer
+  %shortfall = select i1 %all, ptr null, ptr @missing
+  %now = call i64 @get(ptr %stops, i64 0)
+  %undisturbed = icmp eq i64 %now, %seen
+  %message = select i1 %undisturbed, ptr %shortfall, ptr @stopped
+  ret ptr %message
+}}
+
+; The handler of SIGINT during a plain call. Python hears of it when the call has returned.
+define void @on_signal(i32 %number) {{
+  call i32 $PyErr_SetInterruptEx(i32 %number)
+  atomicrmw add ptr $plain_stops, i64 1 seq_cst
+  ret void
+}}
+
+; Whether XLA only asks for the version of its interface, and if so the answer.
+define internal i1 @answers(ptr %frame) {{
+  %extension = call ptr @field(ptr %frame, i64 8)
+  %asks = icmp ne ptr %extension, null
+  br i1 %asks, label %version, label %end
+version:
+  %metadata = call ptr @field(ptr %extension, i64 24)
+  call void @set(ptr %metadata, i64 3, i64 {1 << 32})
+  call void @set(ptr %metadata, i64 4, i64 0)
+  br label %end
+end:
+  ret i1 %asks
+}}
+
+; An error of XLA's, which ends its whole program.
+define internal ptr @error(ptr %frame, ptr %message) {{
+  %fields = alloca i64, i64 4
+  %address = ptrtoint ptr %message to i64
+  call void @set(ptr %fields, i64 0, i64 28)
+  call void @set(ptr %fields, i64 1, i64 0)
+  call void @set(ptr %fields, i64 2, i64 %address)
+  call void @set(ptr %fields, i64 3, i64 9)
+  %api = call ptr @field(ptr %frame, i64 16)
+  %create = call ptr @field(ptr %api, i64 48)
+  %error = call ptr %create(ptr %fields)
+  ret ptr %error
+}}
+
+; For XLA's own loops: it fails if plain calls are to stop.
+define ptr @poll(ptr %frame) {{
+  %asks = call i1 @answers(ptr %frame)
+  %now = call i64 @get(ptr $plain_stops, i64 0)
+  %seen = call i64 @get(ptr $plain_stops, i64 1)
+  %undisturbed = icmp eq i64 %now, %seen
+  %passes = or i1 %asks, %undisturbed
+  br i1 %passes, label %end, label %fail
+fail:
+  %error = call ptr @error(ptr %frame, ptr @stopped)
+  ret ptr %error
+end:
+  ret ptr null
 }}
 
 ; Copy the data pointers of a list of XLA's buffers.
@@ -149,18 +222,11 @@ end:
   ret void
 }}
 
-; The first operand holds the key, the count of members and that of threads.
+; The first operand holds the key, the counts of members and threads, and if the call is plain.
 define ptr @handler(ptr %frame) {{
 entry:
-  %job = alloca i64, i64 {WORDS + 1}, align 64
-  %extension = call ptr @field(ptr %frame, i64 8)
-  %asks = icmp ne ptr %extension, null
-  br i1 %asks, label %version, label %call
-version:
-  %metadata = call ptr @field(ptr %extension, i64 24)
-  call void @set(ptr %metadata, i64 3, i64 {1 << 32})
-  call void @set(ptr %metadata, i64 4, i64 0)
-  ret ptr null
+  %asks = call i1 @answers(ptr %frame)
+  br i1 %asks, label %end, label %call
 call:
   %inputs = call i64 @get(ptr %frame, i64 7)
   %outputs = call i64 @get(ptr %frame, i64 12)
@@ -198,20 +264,17 @@ run:
   %count = and i64 %both, {2**32 - 1}
   %threads = lshr i64 %both, 32
   %arrays = getelementptr ptr, ptr %all, i64 1
-  call void @set(ptr %job, i64 {STOP}, i64 0)
-  %answer = call i32 @launch(ptr %job, ptr %row, ptr %arrays, i64 %count, i64 %threads)
+  %last = getelementptr i32, ptr %order, i64 4
+  %flag = load i32, ptr %last
+  %is_plain = icmp ne i32 %flag, 0
+  %stops = select i1 %is_plain, ptr $plain_stops, ptr $no_stops
+  %failure = call ptr @launch(ptr %row, ptr %arrays, i64 %count, i64 %threads, ptr %stops)
   atomicrmw sub ptr %users, i64 1 seq_cst
-  %succeeded = icmp ne i32 %answer, 0
+  %succeeded = icmp eq ptr %failure, null
   br i1 %succeeded, label %end, label %fail
 fail:
-  %message = ptrtoint ptr @missing to i64
-  call void @set(ptr %job, i64 0, i64 28)
-  call void @set(ptr %job, i64 1, i64 0)
-  call void @set(ptr %job, i64 2, i64 %message)
-  call void @set(ptr %job, i64 3, i64 9)
-  %api = call ptr @field(ptr %frame, i64 16)
-  %create = call ptr @field(ptr %api, i64 48)
-  %error = call ptr %create(ptr %job)
+  %message = phi ptr [@missing, %other], [%failure, %run]
+  %error = call ptr @error(ptr %frame, ptr %message)
   ret ptr %error
 end:
   ret ptr null
@@ -219,7 +282,7 @@ end:
 """
 
 
-def _addresses(file: str, names: Sequence[str]) -> list[Any]:
+def _addresses(file: str | None, names: Sequence[str]) -> list[Any]:
     functions = ctypes.CDLL(file)
     return [ctypes.cast(functions[name], ctypes.c_void_p).value for name in names]
 
@@ -233,15 +296,21 @@ class _Runtime:
         self._rows: list[tuple[weakref.ref[Kernel], llvm.Loaded] | None] = []
         places = dict(zip(_SYSTEM, _addresses("libpthread.so.0", _SYSTEM), strict=True))
         places |= {"table": self.table.ctypes.data, "library": self._library.ctypes.data}
+        places |= {"plain_stops": ctypes.addressof(PLAIN_STOPS)}
+        places |= {"no_stops": ctypes.addressof(_NO_STOPS)}
+        places |= dict(zip(_PYTHON, _addresses(None, _PYTHON), strict=True))
         pointers = {name: f"inttoptr (i64 {at} to ptr)" for name, at in places.items()}
         text = string.Template(_TEXT).substitute(pointers)
         self._code = llvm.Loaded(llvm.machine_code(text, level=0), {})
         pointer, number = ctypes.c_void_p, ctypes.c_int64
-        signature = ctypes.CFUNCTYPE(ctypes.c_int32, pointer, pointer, pointer, number, number)
+        signature = ctypes.CFUNCTYPE(pointer, pointer, pointer, number, number, pointer)
         self.launch = signature(self._code.address("launch"))
-        handler = ctypes.CFUNCTYPE(None)(self._code.address("handler"))
-        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))  # XLA may still run as Python ends
+        self.on_signal = self._code.address("on_signal")
+        for target, name in {TARGET: "handler", POLL: "poll"}.items():
+            handler = ctypes.CFUNCTYPE(None)(self._code.address(name))
+            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
+        for kept in (self, PLAIN_STOPS, _NO_STOPS):  # XLA may still run as Python ends
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(kept))
 
     def enter(self, kernel: "Kernel", code: llvm.Loaded, room: int) -> int:
         """Give a kernel its row. Those that nothing holds or runs any more are let go."""
@@ -264,7 +333,6 @@ _runtime = functools.cache(_Runtime)
 _lock = threading.RLock()
 _recent = cache.Recent()
 _in_memory: weakref.WeakValueDictionary[int, llvm.Loaded] = weakref.WeakValueDictionary()
-_Job = ctypes.c_int64 * (WORDS + 1)  # the last word counts the threads that are yet to start
 
 
 def _loaded(assembled: Assembled) -> llvm.Loaded:
@@ -284,24 +352,27 @@ class Kernel:
             self._row = _runtime().enter(self, _loaded(assembled), assembled.room)
 
     def launch(
-        self, arrays: Sequence[np.ndarray], count: int, threads: int, job: Any = None
+        self,
+        arrays: Sequence[np.ndarray],
+        count: int,
+        threads: int,
+        stops: "ctypes.Array[ctypes.c_int64]" = _NO_STOPS,
     ) -> None:
         """Fill the outputs, which follow the inputs. All are contiguous."""
         pointers = (ctypes.c_void_p * len(arrays))(*[array.ctypes.data for array in arrays])
-        job = job or _Job()
-        if not (_runtime().launch(job, self._row, pointers, count, threads) or job[STOP]):
+        if _runtime().launch(self._row, pointers, count, threads, stops) and not stops[0]:
             raise MemoryError("There is no memory for the workspace of a solve.")
 
     def run(self, arrays: Sequence[np.ndarray], count: int, threads: int) -> None:
         """`launch`, which Ctrl-C stops. Python hears a signal only while this thread waits."""
         if threading.current_thread() is not threading.main_thread():
             return self.launch(arrays, count, threads)
-        job = _Job()
+        stops = Stops()
         failures: list[MemoryError] = []
 
         def launch() -> None:
             try:
-                self.launch(arrays, count, threads, job)
+                self.launch(arrays, count, threads, stops)
             except MemoryError as error:
                 failures.append(error)
 
@@ -310,14 +381,36 @@ class Kernel:
             thread.start()
             thread.join()
         finally:
-            job[STOP] = 1
+            stops[0] = 1
         if failures:
             raise failures[0]
 
-    def call(self, operands: Sequence[Any], kinds: Sequence[Any], count: int, threads: int) -> Any:
-        """The outputs, of these `kinds`, inside a program for XLA. That must keep this alive."""
-        order = np.array([self.key % 2**32, self.key >> 32, count, threads], np.uint32)
+    def call(
+        self,
+        operands: Sequence[Any],
+        kinds: Sequence[Any],
+        count: int,
+        threads: int,
+        is_plain: bool = False,
+    ) -> Any:
+        """The outputs, of these `kinds`, inside a program for XLA. That must keep this alive.
+
+        If it `is_plain`, it fails as soon as `PLAIN_STOPS` grows.
+        """
+        order = np.array([self.key % 2**32, self.key >> 32, count, threads, is_plain], np.uint32)
         return jax.ffi.ffi_call(TARGET, kinds)(order, *operands)
+
+
+def poll(value: jax.Array) -> jax.Array:
+    """`value`, inside a program for XLA, which fails here if `PLAIN_STOPS` has grown."""
+    _runtime()
+    call = jax.ffi.ffi_call(POLL, jax.typeof(value), input_output_aliases={0: 0})
+    return call(value)
+
+
+def signal_handler() -> int:
+    """The address of a function that passes a signal on to Python, and adds to `PLAIN_STOPS`."""
+    return _runtime().on_signal
 
 
 def is_on() -> bool:

@@ -10,10 +10,10 @@ from collections.abc import Iterable, Sequence
 from jaxcg.backend.native.graph import (
     Branch,
     Buffer,
-    Call,
     Control,
     Fill,
     Graph,
+    KernelCall,
     Loop,
     Move,
     Node,
@@ -128,7 +128,7 @@ class _Orderer:
     def _control(self, control: Control) -> tuple[Step, list[Node], Moves]:
         """A step for it, what that reads, and the moves that come first."""
         schedule, moves = self.schedule, []
-        if isinstance(control, Call):
+        if isinstance(control, KernelCall):
             return Step(control=control), list(control.args), []
         if isinstance(control, Loop):
             blocks = [_Orderer(schedule, control.head).block([], control.body)]

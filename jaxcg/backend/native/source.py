@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg.backend.native import library, stages, translate
+from jaxcg.backend.native import job, library, stages, translate
 from jaxcg.backend.native.arrays import Arrays
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.emit import Emitter
 from jaxcg.backend.native.graph import BOOL, INT, Assembled, Buffer, Graph, UnsupportedError
 from jaxcg.backend.native.instructions import LONG, Code, Value, constant
-from jaxcg.backend.native.job import ARRAYS, COUNT, GRAIN, NEXT, STOP
 from jaxcg.backend.native.memory import Address, Memory, Storage
 from jaxcg.backend.native.schedule import Schedule
 from jaxcg.backend.native.targets import Target
@@ -114,7 +113,7 @@ class _Shell:
         code, head = self.code, self._begin()
         top = code.go_on()
         member, exists = self._claim()
-        with code.when(code.apply("and", exists, self._goes_on()), then=top):
+        with code.when(code.apply("and", exists, job.goes_on(code)), then=top):
             self._solve(member)
         code.do("ret void")
         return head
@@ -154,7 +153,7 @@ class _Shell:
 
         self._each_lane(code.apply("xor", before, 2**lanes - 1), load)
         now = code.load(busy)
-        with code.when(code.apply("and", code.apply("ne", now, 0), self._goes_on()), then=top):
+        with code.when(code.apply("and", code.apply("ne", now, 0), job.goes_on(code)), then=top):
             is_new = code.flags(code.apply("xor", now, before), lanes)
             memory.store(self.storages[turn.is_new], Address(0), is_new)
             self.emitter.begin_turn(code.flags(now, lanes), REFILL_PASSES)
@@ -175,23 +174,16 @@ class _Shell:
         arguments = f"ptr %job, ptr noalias align 64 %room, ptr {library.TABLE}"
         return f"define void @work({arguments}) nounwind {wide}"
 
-    def _word(self, place: int) -> str:
-        return self.code.offset("%job", LONG, place)
-
-    def _goes_on(self) -> Value:
-        stop = self.code.let(f"load atomic i64, ptr {self._word(STOP)} monotonic, align 8")
-        return self.code.apply("eq", Value(stop, LONG), 0)
-
     def _claim(self) -> tuple[Value, Value]:
         """The number of the next member, and whether there is one. They are claimed in runs."""
         code, (first, end) = self.code, self._range
         with code.when(code.apply("ge", code.load(first), code.load(end))):
-            grain = code.load(self._word(GRAIN))
+            grain = code.load(job.word(code, job.GRAIN))
             start = Value(
-                code.let(f"atomicrmw add ptr {self._word(NEXT)}, {grain} monotonic"), LONG
+                code.let(f"atomicrmw add ptr {job.word(code, job.NEXT)}, {grain} monotonic"), LONG
             )
             code.store(first, start)
-            count = code.load(self._word(COUNT))
+            count = code.load(job.word(code, job.COUNT))
             code.store(end, code.apply("min", code.apply("add", start, grain), count))
         member = code.load(first)
         code.store(first, code.apply("add", member, 1))
@@ -201,7 +193,7 @@ class _Shell:
         """Where array k of the caller's has what belongs to a member."""
         code, pointer = self.code, f"%array{k}"
         if self.target.platform == "cpu":
-            arrays = code.let(f"load ptr, ptr {self._word(ARRAYS)}")
+            arrays = code.let(f"load ptr, ptr {job.word(code, job.ARRAYS)}")
             pointer = code.let(f"load ptr, ptr {code.offset(arrays, LONG, k)}")
         storage = Storage(pointer, like.dtype, like.size, is_writable=False)
         axes = self.members.mapped[k] if k < len(self.inputs) else (True,)

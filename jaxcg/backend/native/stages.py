@@ -8,7 +8,6 @@ it is computed again each turn, and what comes after it only for the lanes that 
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 from jaxcg.backend.native import control
 from jaxcg.backend.native.arrays import Arrays, Unrolling
@@ -19,12 +18,8 @@ from jaxcg.backend.native.schedule import Moves
 # Loops compile sooner, and unrolled code runs faster. So only the commonest stage is unrolled far.
 COMMON, RARE = Unrolling(8, 72), Unrolling(2, 4)
 
-
-class Stage(NamedTuple):
-    """One kind of work that the carry may be waiting for."""
-
-    is_due: Callable[[Carry], Node]
-    advance: Callable[[Carry], Carry]
+# Whether one kind of work is due, and its advance.
+Stage = tuple[Callable[[Carry], Node], Callable[[Carry], Carry]]
 
 
 class Turn:
@@ -48,7 +43,7 @@ class Turn:
         arrays = self.arrays
 
         def is_due(carry: Carry) -> Node:
-            return functools.reduce(operator.or_, (stage.is_due(carry) for stage in stages))
+            return functools.reduce(operator.or_, (test(carry) for test, _ in stages))
 
         if not (self._resumes and self.graph.region is self.graph.root):
             if len(stages) == 1:

@@ -1,7 +1,7 @@
 """Which programs gain by being native, and what their vectors should hold."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax.extend import core
@@ -40,17 +40,17 @@ def choose(
     result, since only a `run` changes the order of a sum.
     """
     equations = [equation for equation, _ in cost.equations(step)]
-    kinds = [v.aval for e in equations for v in e.outvars if hasattr(v.aval, "size")]
-    if any(kind.size > MAX_ENTRIES for kind in kinds) or any(map(_is_long, equations)):
+    variables = [variable for equation in equations for variable in equation.outvars]
+    largest = max(map(cost.entries, variables), default=1) or 1
+    if largest > MAX_ENTRIES or any(map(_is_long, equations)):
         raise UnsupportedError("its size")
     if any(e.primitive.name == "dot_general" and _is_large(e) for e in equations):
         raise UnsupportedError("a large product of matrices")
-    largest = max((kind.size for kind in kinds), default=1) or 1
     if platform != "cpu":
         if largest > MAX_THREAD_ENTRIES:
             raise UnsupportedError("its size")
         return Target(platform=platform)
-    itemsize = 8 if any(kind.dtype == np.float64 for kind in kinds) else 4
+    itemsize = 8 if any(cost.dtype(variable) == np.float64 for variable in variables) else 4
     width = llvm.vector_bytes() // itemsize
     if not lanes:
         vectors = 2 if largest <= FEW_ENTRIES else 1
@@ -63,13 +63,14 @@ def choose(
 
 def _is_long(equation: core.JaxprEqn) -> bool:
     """Whether it computes a long vector. One that only packs other arrays does not count."""
-    shapes = (getattr(variable.aval, "shape", ()) for variable in equation.outvars)
-    is_long = any(len(shape) == 1 and math.prod(shape) > MAX_LENGTH for shape in shapes)
+    is_long = any(
+        len(cost.shape(v)) == 1 and cost.entries(v) > MAX_LENGTH for v in equation.outvars
+    )
     return is_long and equation.primitive.name not in _PACKING and cost.work(equation) > 0
 
 
-def _is_large(product: Any) -> bool:
-    left, right = (operand.aval for operand in product.invars)
-    summed = math.prod(left.shape[k] for k in product.params["dimension_numbers"][0][0])
-    work = product.outvars[0].aval.size * summed
-    return bool(work > (MAX_MULTIPLICATIONS if work > max(left.size, right.size) else MAX_ENTRIES))
+def _is_large(product: core.JaxprEqn) -> bool:
+    shape, axes = cost.shape(product.invars[0]), product.params["dimension_numbers"][0][0]
+    work = cost.entries(product.outvars[0]) * math.prod(shape[k] for k in axes)
+    reuses = work > max(map(cost.entries, product.invars))
+    return work > (MAX_MULTIPLICATIONS if reuses else MAX_ENTRIES)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxcg import tree
-from jaxcg.backend import cost
+from jaxcg.backend import cost, internals
 from jaxcg.backend.native import control, elementwise, expansions, indexing, reducing
 from jaxcg.backend.native.arrays import FUSES, Array, Index
 from jaxcg.backend.native.control import Carry
@@ -156,7 +156,7 @@ class Translator:
                 return self._while(params, operands)
             case "scan":
                 return self._scan(equation, operands)
-            case "call_hi_primitive":  # such as `searchsorted`, which JAX expands as it lowers
+            case internals.LATE:  # such as `searchsorted`
                 return self._expand(equation.primitive.to_lojax, equation, operands)
             case "custom_linear_solve":
                 lengths = params["const_lengths"]

@@ -256,14 +256,14 @@ def _nudge(leaf: Array) -> Array:
 
 def _jacobian(kind: linear.Kind, residual: Operator, z: Vector) -> Operator:
     def operator() -> Operator:
-        if "custom_vjp_call" not in names:
+        if not has_reverse_rule:
             return jax.linearize(residual, z)[1]
         # There is no forward mode here. A symmetric matrix is its own transpose.
         back = jax.vjp(residual, z)[1]
         forth = jax.vjp(lambda v: back(v)[0], tree.zeros_like(z))[1] if kind == "general" else back
         return lambda v: forth(v)[0]
 
-    names = {e.primitive.name for e, _ in cost.equations(jax.make_jaxpr(residual)(z).jaxpr)}
+    has_reverse_rule = cost.has_reverse_rule(jax.make_jaxpr(residual)(z).jaxpr)
     # Inside `jax.shard_map` what the objective stores has types that must not reach the solve.
     return (lambda v: operator()(v)) if sharding.is_manual() else operator()
 

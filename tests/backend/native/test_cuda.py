@@ -68,7 +68,7 @@ class Driver:
         text = text.replace(
             "ptx_kernel void @work(", "void @work(i32 %ctaid, i32 %ntid, i32 %tid, "
         )
-        self.code = llvm.Loaded(llvm.machine_code(text))
+        self.code = llvm.Loaded(llvm.machine_code(text), {})
 
     def cuLibraryLoadData(self, library, ptx, *options):
         assert b".entry work" in ptx and len(options) == 6
@@ -129,7 +129,7 @@ def test_a_batch_is_one_launch_with_a_thread_for_each_member(monkeypatch):
     text = jax.jit(cubes).trace(numbers).lower(lowering_platforms=("cuda",)).as_text()
     assert text.count(f"custom_call @{cuda.TARGET}") == 1 and "stablehlo.while" not in text
 
-    def on_host(self, operands, kinds, count, threads):
+    def on_host(self, operands, kinds, count, *_):
         def launch(*inputs):
             outputs = [np.empty(kind.shape, kind.dtype) for kind in kinds]
             arrays = [*(np.array(a) for a in inputs), *outputs]

@@ -164,7 +164,7 @@ def test_a_program_without_its_kernel_is_an_error():
     runtime._runtime()
     call = jax.ffi.ffi_call(runtime.TARGET, jax.ShapeDtypeStruct((), "f4"))
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="not in this process"):
-        call(np.array([2, 3, 1, 1], "u4")).block_until_ready()
+        call(np.array([2, 3, 1, 1, 0], "u4")).block_until_ready()
 
 
 def test_ctrl_c_stops_a_sweep(request):
