@@ -29,7 +29,7 @@ def run(
             return array
         return jax.reshard(array, jax.P(split, *jax.typeof(array).sharding.spec[1:]))
 
-    def mapped(function: Any) -> Callable[[Carry], Any]:
+    def mapped(function: Any) -> Callable[[Carry], Carry]:
         function = branchless.selecting(function)
         for level, size in reversed(list(enumerate(batch.shape))):
             axes = [0 if has[level] else None for has in batch.mapped]

@@ -3,10 +3,11 @@
 import functools
 import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.core import AbstractValue
 from jax.extend import core
 
 from jaxcg.backend import cost, xla
@@ -14,7 +15,7 @@ from jaxcg.backend.native import cuda, runtime, source, targets
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.graph import Node, UnsupportedError
 from jaxcg.backend.native.source import Members
-from jaxcg.backend.native.translate import Rule, Translator
+from jaxcg.backend.native.translate import Rules, Translator
 from jaxcg.driver.program import Part, TracedSolver
 
 # A thread takes as long to start as this much work, in the units of `backend.cost`.
@@ -62,11 +63,11 @@ def solve(program: TracedSolver, translator: Translator, operands: Carry) -> Car
 
 def build(
     member: Callable[[Translator, Carry], Carry],
-    kinds: Sequence[Any],
+    kinds: Sequence[AbstractValue],
     members: Members,
     step: core.Jaxpr,
     lanes: int | None,
-    rules: Mapping[Any, Rule],
+    rules: Rules,
     platform: str = "cpu",
     most: int = targets.MAX_LANES,
 ) -> Native | None:

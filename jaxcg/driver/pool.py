@@ -8,14 +8,16 @@ import enum
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
 from jaxcg import tree
+from jaxcg.backend import cost
 from jaxcg.backend.lanes import Stores, over_lanes
 from jaxcg.backend.launches import BLIND_PASSES
 from jaxcg.backend.native import runtime
@@ -98,11 +100,11 @@ def _with(operands: Sequence[Array], own: dict[int, Array]) -> list[Array]:
     return [own.get(k, shared) for k, shared in enumerate(operands)]
 
 
-def _group(types: list[Any]) -> list[list[int]]:
+def _group(outputs: Sequence[core.Var | core.Literal]) -> list[list[int]]:
     """Which of a result's arrays are delivered together: the scalars of each dtype."""
-    groups: dict[Any, list[int]] = {}
-    for k, kind in enumerate(types):
-        groups.setdefault((kind.dtype, k if kind.shape else None), []).append(k)
+    groups: dict[Hashable, list[int]] = {}
+    for k, output in enumerate(outputs):
+        groups.setdefault((cost.dtype(output), k if cost.shape(output) else None), []).append(k)
     return list(groups.values())
 
 
@@ -124,7 +126,7 @@ class _Pool(NamedTuple):
     def run(self) -> list[Array]:
         numbers = jnp.arange(self.lanes, dtype=jnp.int32)
         pool = over_lanes(self._load, numbers)
-        groups = _group([var.aval for var in self.program.finish.jaxpr.outvars])
+        groups = _group(self.program.finish.jaxpr.outvars)
 
         def finish(lane: Lane) -> list[Array]:
             leaves = self.program.finish(_with(self.operands, lane.own), lane.carry)

@@ -33,7 +33,7 @@ class Part(NamedTuple):
         """The variables that stand for the carry."""
         return self._inputs[len(self.reads) :]
 
-    def __call__(self, operands: Sequence[Any], carry: Carry) -> list[Array]:
+    def __call__(self, operands: Sequence[Array], carry: Carry) -> list[Array]:
         values = [
             jax.new_ref(operands[k]) if is_ref(var) and not is_ref(operands[k]) else operands[k]
             for k, var in zip(self.reads, self._inputs, strict=False)
@@ -58,7 +58,7 @@ class TracedSolver:
         """The commonest work."""
         return self.stages[-1][1].jaxpr
 
-    def run(self, operands: Sequence[Any], on_cpu: bool = True) -> list[Array]:
+    def run(self, operands: Sequence[Array], on_cpu: bool = True) -> list[Array]:
         """One solve, in the loops that suit a CPU or an accelerator."""
 
         def stage(is_due: Part, advance: Part) -> Stage:
@@ -118,7 +118,7 @@ def trace(solver: Solver, stages: Sequence[Stage]) -> tuple[TracedSolver, list[A
     return TracedSolver(begin, parts, finish), operands, jax.tree.structure(result)
 
 
-def is_ref(value: Any) -> bool:
+def is_ref(value: object) -> bool:
     """Whether this value, or this variable of a jaxpr, is a mutable array."""
     return isinstance(getattr(value, "aval", None), jax.ref.AbstractRef)
 
@@ -129,7 +129,7 @@ def _on_mesh(values: Any) -> Any:
     return sharding.on_mesh(values, mesh) if mesh.explicit_axes else values
 
 
-def _strong(leaf: Any) -> Any:
+def _strong(leaf: Array) -> Array:
     """`leaf` with a dtype that does not yield to that of what it meets."""
     kind = jax.typeof(leaf)
     return jax.lax.convert_element_type(leaf, kind.dtype) if kind.weak_type else leaf

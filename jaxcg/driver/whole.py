@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.core import ShapedArray
+from jax.core import AbstractValue, ShapedArray
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
@@ -137,7 +137,8 @@ def _lower(
 
     def run(*operands: Array) -> Sequence[Array]:
         if compiled:
-            given, threads = [*operands, *compiled.constants], compiled.threads(count, devices)
+            given: list[jax.typing.ArrayLike] = [*operands, *compiled.constants]
+            threads = compiled.threads(count, devices)
             return compiled.kernel.call(given, context.avals_out, count, threads, is_plain)
         if batch.shape and (not count or (batch.lanes is None and _may_be_split(context))):
             return lockstep.run(program, batch, operands)
@@ -159,7 +160,9 @@ def _may_be_split(context: mlir.LoweringRuleContext) -> bool:
     return internals.is_shared_out(context) and not any(map(any, specs))
 
 
-def _types(*_: Any, call: core.ClosedJaxpr, batch: Batch, **params: Any) -> tuple[Any, Any]:
+def _types(
+    *_: ShapedArray, call: core.ClosedJaxpr, batch: Batch, program: TracedSolver
+) -> tuple[list[AbstractValue], set[core.Effect]]:
     effects = {e for e in call.effects if not internals.makes_ref(e)}
     kinds = call.out_avals
     for size in reversed(batch.shape):
@@ -181,16 +184,16 @@ def _checked(
     return jax.make_jaxpr(functools.partial(_in_turn, program, batch, 0))(*operands)
 
 
-def _in_turn(traced: TracedSolver, batch: Batch, level: int, *operands: Array) -> Any:
+def _in_turn(traced: TracedSolver, batch: Batch, level: int, *operands: Array) -> list[Array]:
     """The members of a batch one after another, from this axis on."""
     if level == len(batch.shape):
         return traced.run(operands)
 
-    def member(index: Array) -> Any:
+    def member(index: Array) -> list[Array]:
         pairs = zip(operands, batch.mapped, strict=True)
         return _in_turn(traced, batch, level + 1, *(a[index] if m[level] else a for a, m in pairs))
 
-    return jax.lax.map(member, jnp.arange(batch.shape[level]))
+    return list(jax.lax.map(member, jnp.arange(batch.shape[level])))
 
 
 internals.leave_late_operations(_solve_p)

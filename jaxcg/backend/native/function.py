@@ -24,7 +24,7 @@ class Function:
         cost: That of a call, by `cost.estimate`.
     """
 
-    def __init__(self, traced: Any) -> None:
+    def __init__(self, traced: jax.stages.Traced) -> None:
         closed = traced.jaxpr
         written = source.write(
             lambda translator, inputs: translator.run(closed, inputs),
@@ -40,7 +40,7 @@ class Function:
         self._structure: Any = jax.tree.structure(traced.out_info)
 
     @classmethod
-    def of(cls, traced: Any) -> "Function | None":
+    def of(cls, traced: jax.stages.Traced) -> "Function | None":
         """From what `jax.jit` traced. None if that is one for XLA."""
         try:
             return cls(traced) if runtime.is_on() else None
@@ -89,7 +89,7 @@ def _lower(context: mlir.LoweringRuleContext, *values: Any, function: Function) 
         raise UnsupportedError("a call of a compiled function, which runs only on a CPU")
     internals.keep_alive(context, function._kernel)
 
-    def call(*inputs: jax.Array) -> Any:
+    def call(*inputs: jax.Array) -> Sequence[jax.Array]:
         return function._kernel.call([*inputs, *function.constants], context.avals_out, 1, 1)
 
     return mlir.lower_fun(call, multiple_results=True)(context, *values)

@@ -7,16 +7,18 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jax.lax import GatherScatterMode
 
+from jaxcg.backend import cost
 from jaxcg.backend.native.arrays import Array, Arrays, Index, flat
 from jaxcg.backend.native.elementwise import named
 from jaxcg.backend.native.graph import (
     INT,
     Affine,
+    Fill,
     Node,
     Place,
     UnsupportedError,
@@ -26,12 +28,12 @@ from jaxcg.backend.native.graph import (
 )
 
 
-def _shape(equation: Any, k: int = 0) -> tuple[int, ...]:
-    return tuple(equation.outvars[k].aval.shape)
+def _shape(equation: JaxprEqn, k: int = 0) -> tuple[int, ...]:
+    return cost.shape(equation.outvars[k])
 
 
 def mapped(
-    arrays: Arrays, a: Array, shape: tuple[int, ...], source: Callable[[Index], Any]
+    arrays: Arrays, a: Array, shape: tuple[int, ...], source: Callable[[Index], Sequence[Place]]
 ) -> Array:
     """The view whose entry at an index is that of `a` at its `source`."""
     return arrays.view(shape, a.dtype, lambda index, guard: a.read(tuple(source(index)), guard))
@@ -60,18 +62,18 @@ def reshaped(arrays: Arrays, a: Array, shape: tuple[int, ...]) -> Array:
     return Array(arrays.graph, shape, a.dtype, read, a.whole)
 
 
-def _reshape(arrays: Arrays, equation: Any, a: Array) -> Array:
+def _reshape(arrays: Arrays, equation: JaxprEqn, a: Array) -> Array:
     if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
         a = transposed(arrays, a, equation.params["dimensions"])
     return reshaped(arrays, a, _shape(equation))
 
 
-def _broadcast(arrays: Arrays, equation: Any, a: Array) -> Array:
+def _broadcast(arrays: Arrays, equation: JaxprEqn, a: Array) -> Array:
     pairs = list(zip(equation.params["broadcast_dimensions"], a.shape, strict=True))
     return mapped(arrays, a, _shape(equation), lambda i: [0 if n == 1 else i[k] for k, n in pairs])
 
 
-def _reverse(arrays: Arrays, equation: Any, a: Array) -> Array:
+def _reverse(arrays: Arrays, equation: JaxprEqn, a: Array) -> Array:
     axes = equation.params["dimensions"]
 
     def source(index: Index) -> list[Place]:
@@ -80,7 +82,7 @@ def _reverse(arrays: Arrays, equation: Any, a: Array) -> Array:
     return mapped(arrays, a, a.shape, source)
 
 
-def _slice(arrays: Arrays, equation: Any, a: Array) -> Array:
+def _slice(arrays: Arrays, equation: JaxprEqn, a: Array) -> Array:
     starts, steps = (
         equation.params["start_indices"],
         equation.params["strides"] or [1] * len(a.shape),
@@ -92,7 +94,7 @@ def _slice(arrays: Arrays, equation: Any, a: Array) -> Array:
     return mapped(arrays, a, _shape(equation), source)
 
 
-def _split(arrays: Arrays, equation: Any, a: Array) -> list[Array]:
+def _split(arrays: Arrays, equation: JaxprEqn, a: Array) -> list[Array]:
     axis = equation.params["axis"]
 
     def part(k: int, start: int) -> Array:
@@ -110,28 +112,28 @@ def row(arrays: Arrays, a: Array, place: Place, axis: int = 0) -> Array:
     return mapped(arrays, a, shape, lambda i: (*i[:axis], place, *i[axis:]))
 
 
-def _unstack(arrays: Arrays, equation: Any, a: Array) -> list[Array]:
+def _unstack(arrays: Arrays, equation: JaxprEqn, a: Array) -> list[Array]:
     axis = equation.params["axis"]
     return [row(arrays, a, k, axis) for k in range(a.shape[axis])]
 
 
-def _tile(arrays: Arrays, equation: Any, a: Array) -> Array:
+def _tile(arrays: Arrays, equation: JaxprEqn, a: Array) -> Array:
     pairs = tuple(n for pair in zip(equation.params["reps"], a.shape, strict=True) for n in pair)
     return reshaped(arrays, mapped(arrays, a, pairs, lambda i: i[1::2]), _shape(equation))
 
 
-def _iota(arrays: Arrays, equation: Any) -> Array:
-    dtype, axis = equation.outvars[0].aval.dtype, equation.params["dimension"]
+def _iota(arrays: Arrays, equation: JaxprEqn) -> Array:
+    dtype, axis = cost.dtype(equation.outvars[0]), equation.params["dimension"]
     return arrays.view(
         _shape(equation), dtype, lambda i, _: arrays.graph.as_node(i[axis]).astype(dtype)
     )
 
 
-def _empty(arrays: Arrays, equation: Any) -> Array:
-    return arrays.full(_shape(equation), arrays.graph.constant(0, equation.outvars[0].aval.dtype))
+def _empty(arrays: Arrays, equation: JaxprEqn) -> Array:
+    return arrays.full(_shape(equation), arrays.graph.constant(0, cost.dtype(equation.outvars[0])))
 
 
-def _concatenate(arrays: Arrays, equation: Any, *parts: Array) -> Array:
+def _concatenate(arrays: Arrays, equation: JaxprEqn, *parts: Array) -> Array:
     shape, dtype = _shape(equation), parts[0].dtype
     if equation.primitive.name == "stack":
         axis = equation.params["axis"]
@@ -143,7 +145,7 @@ def _concatenate(arrays: Arrays, equation: Any, *parts: Array) -> Array:
     def moved(index: Index, by: int) -> Index:
         return (*index[:axis], index[axis] + by, *index[axis + 1 :])
 
-    def put(a: Array, start: int) -> Any:
+    def put(a: Array, start: int) -> Fill:
         return arrays.fill(a.shape, lambda i: (flat(shape, moved(i, start)), a[i], None))
 
     def read(index: Index, guard: Node | None) -> Node:
@@ -160,7 +162,7 @@ def _concatenate(arrays: Arrays, equation: Any, *parts: Array) -> Array:
     return array
 
 
-def _pad(arrays: Arrays, equation: Any, a: Array, filler: Array) -> Array:
+def _pad(arrays: Arrays, equation: JaxprEqn, a: Array, filler: Array) -> Array:
     graph, config = arrays.graph, equation.params["padding_config"]
 
     def read(index: Index, guard: Node | None) -> Node:
@@ -201,12 +203,12 @@ def _shifted(index: Sequence[Place], starts: Sequence[Place]) -> Index:
     return tuple(i + start for i, start in zip(index, starts, strict=True))
 
 
-def _dynamic_slice(arrays: Arrays, equation: Any, a: Array, *given: Array) -> Array:
+def _dynamic_slice(arrays: Arrays, equation: JaxprEqn, a: Array, *given: Array) -> Array:
     starts = _starts(a, shape := _shape(equation), given)
     return arrays.compute(shape, a.dtype, lambda i: arrays.take(a, _shifted(i, starts)))
 
 
-def _dynamic_update(arrays: Arrays, _: Any, a: Array, values: Array, *given: Array) -> Array:
+def _dynamic_update(arrays: Arrays, _: JaxprEqn, a: Array, values: Array, *given: Array) -> Array:
     starts = _starts(a, values.shape, given)
     return arrays.update(a, values, lambda i: (_shifted(i, starts), None), None)
 
@@ -235,7 +237,7 @@ def _locator(
     return locate
 
 
-def _gather(arrays: Arrays, equation: Any, a: Array, indices: Array) -> Array:
+def _gather(arrays: Arrays, equation: JaxprEqn, a: Array, indices: Array) -> Array:
     params, shape = equation.params, _shape(equation)
     if not a.size:
         raise UnsupportedError("a gather from an empty array")
@@ -251,7 +253,7 @@ def _gather(arrays: Arrays, equation: Any, a: Array, indices: Array) -> Array:
 
 
 def _scatter(
-    join: str | None, arrays: Arrays, equation: Any, a: Array, indices: Array, values: Array
+    join: str | None, arrays: Arrays, equation: JaxprEqn, a: Array, indices: Array, values: Array
 ) -> Array:
     if join is None and equation.params["update_jaxpr"] is not None:
         update = equation.params["update_jaxpr"]

@@ -3,10 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
+from jaxcg.backend import cost
 from jaxcg.backend.native.arrays import FUSES, Array, Arrays, Index
 from jaxcg.backend.native.elementwise import convert, named
 from jaxcg.backend.native.graph import Node, UnsupportedError, where
@@ -24,11 +25,11 @@ def reduced(arrays: Arrays, a: Array, axes: Sequence[int], join: str) -> Array:
     return arrays.reduce(a.shape, a.dtype, a.__getitem__, axes, named(join, a.dtype))
 
 
-def _simple(join: str, arrays: Arrays, equation: Any, a: Array) -> Array:
+def _simple(join: str, arrays: Arrays, equation: JaxprEqn, a: Array) -> Array:
     return reduced(arrays, a, equation.params["axes"], join)
 
 
-def _general(arrays: Arrays, equation: Any, *given: Array) -> list[Array]:
+def _general(arrays: Arrays, equation: JaxprEqn, *given: Array) -> list[Array]:
     """`lax.reduce`, if it joins each of its operands apart from the others."""
     body, count = equation.params["jaxpr"], len(given) // 2
     body = getattr(body, "jaxpr", body)
@@ -47,7 +48,7 @@ def _general(arrays: Arrays, equation: Any, *given: Array) -> list[Array]:
     return list(map(one, range(count)))
 
 
-def _place_of(join: str, arrays: Arrays, equation: Any, a: Array) -> Array:
+def _place_of(join: str, arrays: Arrays, equation: JaxprEqn, a: Array) -> Array:
     """The first place of the largest or the smallest entry, or of NaN."""
     (axis,), dtype = equation.params["axes"], np.dtype(equation.params["index_dtype"])
     best = reduced(arrays, a, [axis], join)
@@ -79,9 +80,9 @@ def _widened(arrays: Arrays, a: Array) -> Array | None:
     return arrays.transposes[key]
 
 
-def _dot(arrays: Arrays, equation: Any, left: Array, right: Array) -> Array:
+def _dot(arrays: Arrays, equation: JaxprEqn, left: Array, right: Array) -> Array:
     """The loops go through one operand in its own order, inside those over the other's rows."""
-    dtype, operands = equation.outvars[0].aval.dtype, [left, right]
+    dtype, operands = cost.dtype(equation.outvars[0]), [left, right]
     summed, batched = equation.params["dimension_numbers"]
     labels = [
         [

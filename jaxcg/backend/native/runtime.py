@@ -282,7 +282,7 @@ end:
 """
 
 
-def _addresses(file: str | None, names: Sequence[str]) -> list[Any]:
+def _addresses(file: str | None, names: Sequence[str]) -> list[int | None]:
     functions = ctypes.CDLL(file)
     return [ctypes.cast(functions[name], ctypes.c_void_p).value for name in names]
 
@@ -387,12 +387,12 @@ class Kernel:
 
     def call(
         self,
-        operands: Sequence[Any],
+        operands: Sequence[jax.typing.ArrayLike],
         kinds: Sequence[Any],
         count: int,
         threads: int,
         is_plain: bool = False,
-    ) -> Any:
+    ) -> Sequence[jax.Array]:
         """The outputs, of these `kinds`, inside a program for XLA. That must keep this alive.
 
         If it `is_plain`, it fails as soon as `PLAIN_STOPS` grows.

@@ -2,10 +2,11 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jax.core import AbstractValue
 
 from jaxcg.backend.native import job, library, stages, translate
 from jaxcg.backend.native.arrays import Arrays
@@ -16,7 +17,7 @@ from jaxcg.backend.native.instructions import LONG, Code, Value, constant
 from jaxcg.backend.native.memory import Address, Memory, Storage
 from jaxcg.backend.native.schedule import Schedule
 from jaxcg.backend.native.targets import Target
-from jaxcg.backend.native.translate import Rule, Translator
+from jaxcg.backend.native.translate import Rules, Translator
 
 # Delivering results and refilling lanes take about as long as this many passes of a stage.
 REFILL_PASSES = 1
@@ -42,22 +43,21 @@ class Source(NamedTuple):
 
 def write(
     program: Callable[[Translator, Carry], Carry],
-    kinds: Sequence[Any],
+    kinds: Sequence[AbstractValue],
     members: Members,
     target: Target,
-    rules: Mapping[Any, Rule],
+    rules: Rules,
 ) -> Source:
     """The kernel of `program`, whose inputs for one member are of these `kinds`."""
     graph = Graph()
     arrays = Arrays(graph, stages.RARE, target.run)
     turn = stages.Turn(arrays, resumes=target.lanes > 1)
-    for kind in kinds:
-        translate.check(kind)
+    shaped = list(map(translate.check, kinds))
     inputs = [
         graph.given(kind.dtype, kind.size, varies=any(axes) or target.lanes == 1)
-        for kind, axes in zip(kinds, members.mapped, strict=True)
+        for kind, axes in zip(shaped, members.mapped, strict=True)
     ]
-    given = [arrays.of_buffer(kind.shape, b) for kind, b in zip(kinds, inputs, strict=True)]
+    given = [arrays.of_buffer(kind.shape, b) for kind, b in zip(shaped, inputs, strict=True)]
     try:
         found = turn.outputs(program(Translator(turn, target, rules), given))
         *outputs, ended = map(arrays.stored, [*found, arrays.full((), turn.has_ended)])

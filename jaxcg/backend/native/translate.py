@@ -2,11 +2,12 @@
 
 import collections
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend import core
 
 from jaxcg import tree
@@ -26,7 +27,8 @@ from jaxcg.backend.native.stages import COMMON, Turn
 from jaxcg.backend.native.targets import Target
 
 # For a primitive that this package does not know.
-Rule = Callable[["Translator", Any, Carry], Carry]
+Rule = Callable[["Translator", core.JaxprEqn, Carry], Carry]
+Rules = Mapping[core.Primitive, Rule]
 
 DTYPES = frozenset(map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
 # No array has more entries, so that every index fits in 32 bits, lanes and all.
@@ -43,15 +45,16 @@ _CALLS = {
 _SUMS = frozenset(["add", "add_any", "sub", "reduce_sum", tree.SUMS])
 
 
-def check(kind: Any) -> None:
-    """Refuse a type that no array here can have."""
-    if not isinstance(kind, jax.core.ShapedArray) or kind.dtype not in DTYPES:
+def check(kind: jax.core.AbstractValue) -> ShapedArray:
+    """The type, unless no array here can have it."""
+    if not isinstance(kind, ShapedArray) or kind.dtype not in DTYPES:
         raise UnsupportedError(f"a value of type {kind}")
     if not all(isinstance(n, int | np.integer) for n in kind.shape) or kind.size > MAX_ENTRIES:
         raise UnsupportedError(f"an array of shape {kind.shape}")
+    return kind
 
 
-def _name(equation: Any) -> str:
+def _name(equation: core.JaxprEqn) -> str:
     """That of its primitive, or of a function of ours that has a rule of its own."""
     name = equation.primitive.name
     is_ours = name == "jit" and equation.params["name"] in (tree.SUMS, tree.BASIS)
@@ -61,10 +64,10 @@ def _name(equation: Any) -> str:
 class Translator:
     """Runs jaxprs on the arrays of a graph."""
 
-    def __init__(self, turn: Turn, target: Target, rules: Mapping[Any, Rule]) -> None:
+    def __init__(self, turn: Turn, target: Target, rules: Rules) -> None:
         self.turn, self.arrays, self.graph = turn, turn.arrays, turn.graph
         self.target, self.rules = target, rules
-        self._literals: dict[Any, tuple[Array, Any]] = {}  # each keeps its value, and so its id
+        self._literals: dict[Hashable, tuple[Array, object]] = {}  # each keeps its value's id
 
     def run(self, closed: Any, inputs: Sequence[Array]) -> Carry:
         """The outputs of a jaxpr. The `inputs` lead with any constants that it does not hold."""
@@ -102,8 +105,8 @@ class Translator:
                 known.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _literal(self, value: Any, kind: Any) -> Array:
-        check(kind)
+    def _literal(self, value: object, aval: jax.core.AbstractValue) -> Array:
+        kind = check(aval)
         if isinstance(value, jax.core.Tracer):
             raise UnsupportedError("a traced value that an inner function closes over")
         key = id(value), kind.dtype
@@ -113,8 +116,10 @@ class Translator:
             found = self._literals[key] = array, value
         return found[0]
 
-    def _elementwise(self, equation: Any, name: str, operands: Carry, fuses: bool) -> Array:
-        rule, out = elementwise.RULES[name], equation.outvars[0].aval
+    def _elementwise(
+        self, equation: core.JaxprEqn, name: str, operands: Carry, fuses: bool
+    ) -> Array:
+        rule, out = elementwise.RULES[name], check(equation.outvars[0].aval)
         more = (
             [equation.params[elementwise.PARAMETERS[name]]]
             if name in elementwise.PARAMETERS
@@ -136,7 +141,7 @@ class Translator:
             out.shape, out.dtype, lambda i: rule(*[at(a, i) for a in operands], *more)
         )
 
-    def _apply(self, equation: Any, name: str, operands: Carry) -> Carry:
+    def _apply(self, equation: core.JaxprEqn, name: str, operands: Carry) -> Carry:
         arrays, params = self.arrays, equation.params
         if name in _ARRAY_RULES:
             outputs = _ARRAY_RULES[name](arrays, equation, *operands)
@@ -166,7 +171,7 @@ class Translator:
             case cost.NATIVE_CALL:
                 if self.target.lanes > 1 or self.target.platform != "cpu":
                     raise UnsupportedError("a call of a compiled function, in lanes or on a GPU")
-                callee, kinds = params["function"], [v.aval for v in equation.outvars]
+                callee, kinds = params["function"], [check(v.aval) for v in equation.outvars]
                 given = [*operands, *map(arrays.literal, callee.constants)]
                 return control.call(arrays, callee.assembled, given, kinds)
             case "platform_index":
@@ -176,17 +181,19 @@ class Translator:
             case tree.SUMS:
                 return [reducing.reduced(arrays, a, range(len(a.shape)), "add") for a in operands]
             case tree.BASIS:
-                return [self._basis(equation.outvars[0].aval)]
+                return [self._basis(check(equation.outvars[0].aval))]
         raise UnsupportedError(f"the primitive {name}")
 
-    def _expand(self, function: Callable[..., Any], equation: Any, operands: Carry) -> Carry:
+    def _expand(
+        self, function: Callable[..., Any], equation: core.JaxprEqn, operands: Carry
+    ) -> Carry:
         kinds = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in operands]
         wide = jax.enable_x64.value or any(a.dtype.itemsize == 8 for a in operands)
         with jax.enable_x64(wide), jax.numpy_dtype_promotion("standard"):
             traced = jax.make_jaxpr(lambda *given: function(*given, **equation.params))(*kinds)
         return self.run(traced, operands)
 
-    def _basis(self, kind: Any) -> Array:
+    def _basis(self, kind: ShapedArray) -> Array:
         """Its zeros show only if it is unrolled. So from here on the Jacobian's columns are."""
         if self.arrays.unrolling == COMMON and COMMON.extent < kind.shape[0] <= MOST_TANGENTS:
             self.arrays.unrolling = COMMON._replace(extent=kind.shape[0] + 1)
@@ -198,7 +205,7 @@ class Translator:
 
         return self.arrays.view(kind.shape, kind.dtype, read)
 
-    def _cond(self, branches: Sequence[Any], which: Node, operands: Carry) -> Carry:
+    def _cond(self, branches: Sequence[core.ClosedJaxpr], which: Node, operands: Carry) -> Carry:
         if which.op == "convert" and which.args[0].dtype == bool and len(branches) == 2:
             tests = [~which.args[0], which.args[0]]
         else:
@@ -208,7 +215,7 @@ class Translator:
         builders = (functools.partial(self.run, branch, operands) for branch in branches)
         return control.branch(self.arrays, list(zip(tests, builders, strict=True)))
 
-    def _while(self, params: Any, operands: Carry) -> Carry:
+    def _while(self, params: Mapping[str, Any], operands: Carry) -> Carry:
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
         def test(carry: Carry) -> Node:
@@ -222,7 +229,7 @@ class Translator:
 
         return control.loop(self.arrays, operands[second:], test, body)
 
-    def _scan(self, equation: Any, operands: Carry) -> Carry:
+    def _scan(self, equation: core.JaxprEqn, operands: Carry) -> Carry:
         arrays, graph, params = self.arrays, self.graph, equation.params
         body, length = params["jaxpr"], params["length"]
         if "num_consts" in params:
@@ -230,7 +237,7 @@ class Translator:
         else:
             held, carried, _ = map(len, params["ft_in"].unpack())
         first, xs = operands[held : held + carried], operands[held + carried :]
-        kinds = [variable.aval for variable in equation.outvars[carried:]]
+        kinds = [check(variable.aval) for variable in equation.outvars[carried:]]
         given = [*body.jaxpr.constvars, *body.jaxpr.invars][-len(operands) :] if operands else []
         if len(given) != len(operands) or len(body.out_avals) != len(equation.outvars):
             raise UnsupportedError("a scan that forwards its operands")
@@ -257,11 +264,11 @@ class Translator:
         return control.loop(arrays, start, lambda c: c[0][()] < length, step, counts=True)[1:]
 
 
-def _counts(body: Any, carried: Any, place: int) -> bool:
+def _counts(body: core.Jaxpr, carried: core.Var, place: int) -> bool:
     """Whether this variable of a scan is an integer that grows by one, as in `fori_loop`."""
     maker = next((e for e in body.eqns if any(v is body.outvars[place] for v in e.outvars)), None)
-    if maker is None or maker.primitive.name != "add" or carried.aval.shape:
+    if maker is None or maker.primitive.name != "add" or cost.shape(carried):
         return False
     old, step = maker.invars
     is_one = isinstance(step, core.Literal) and step.val == 1
-    return bool(old is carried and is_one and carried.aval.dtype.kind == "i")
+    return bool(old is carried and is_one and cost.dtype(carried).kind == "i")
