@@ -86,7 +86,6 @@ class Jitted:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.plain = jax.jit(function)
-        self._inline = jax.jit(functools.partial(_inline, self.plain))
         self._tuned: dict[Hashable, Callable[..., Any]] = {}
         # For each kind of call that has not been compiled, the steps made without it.
         self._owed: dict[Hashable, int] = {}
@@ -134,10 +133,7 @@ class Jitted:
             return self.plain
         _log.info("Compiling the solve.")
         program = self.plain.trace(*args).jaxpr
-        # JAX's cache on disk would not take a program that runs inline.
-        if is_spread(program.consts) or jax.config.values["jax_compilation_cache_dir"]:
-            return self.plain
-        return self._inline if cost.estimate(program.jaxpr) <= MAX_INLINE_COST else self.plain
+        return self.plain if is_spread(program.consts) else on_one_cpu(self.plain, program.jaxpr)
 
 
 def on_one_cpu(function: Callable[..., Any], jaxpr: core.Jaxpr) -> interrupt.Stoppable:
