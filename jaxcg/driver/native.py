@@ -3,10 +3,11 @@
 import functools
 import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.core import AbstractValue
 from jax.extend import core
 
 from jaxcg.backend import cost, xla
@@ -14,9 +15,8 @@ from jaxcg.backend.native import cuda, runtime, source, targets
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.graph import Node, UnsupportedError
 from jaxcg.backend.native.source import Members
-from jaxcg.backend.native.stages import Stage
-from jaxcg.backend.native.translate import Rule, Translator
-from jaxcg.driver.program import Part, Program
+from jaxcg.backend.native.translate import Rules, Translator
+from jaxcg.driver.program import Part, TracedSolver
 
 # A thread takes as long to start as this much work, in the units of `backend.cost`.
 THREAD_COST = 3e5
@@ -45,7 +45,7 @@ class Native(NamedTuple):
         return max(min(xla.cores() // devices, -(-count // self.lanes), int(worth)), 1)
 
 
-def solve(program: Program, translator: Translator, operands: Carry) -> Carry:
+def solve(program: TracedSolver, translator: Translator, operands: Carry) -> Carry:
     """One solve, in the graph of a kernel."""
 
     def run(part: Part, carry: Carry) -> Carry:
@@ -55,7 +55,7 @@ def solve(program: Program, translator: Translator, operands: Carry) -> Carry:
         return run(part, carry)[0][()]
 
     stages = [
-        Stage(functools.partial(holds, is_due), functools.partial(run, advance))
+        (functools.partial(holds, is_due), functools.partial(run, advance))
         for is_due, advance in program.stages
     ]
     return run(program.finish, translator.turn.run(run(program.begin, []), stages))
@@ -63,11 +63,11 @@ def solve(program: Program, translator: Translator, operands: Carry) -> Carry:
 
 def build(
     member: Callable[[Translator, Carry], Carry],
-    kinds: Sequence[Any],
+    kinds: Sequence[AbstractValue],
     members: Members,
     step: core.Jaxpr,
     lanes: int | None,
-    rules: Mapping[Any, Rule],
+    rules: Rules,
     platform: str = "cpu",
     most: int = targets.MAX_LANES,
 ) -> Native | None:

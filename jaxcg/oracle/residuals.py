@@ -46,9 +46,8 @@ class Residuals:
             return joined(residuals, vector.dtype)  # type: ignore[no-any-return]
 
         traced = jax.make_jaxpr(flat)(x)
-        names = {equation.primitive.name for equation, _ in cost.equations(traced.jaxpr)}
         count, eps = traced.out_avals[0].size, max(space.eps, rounding_unit(types[0]))
-        forward = "custom_vjp_call" not in names
+        forward = not cost.has_reverse_rule(traced.jaxpr)
         live = count if live is None else live
         return cls(flat, x, count, eps, forward, live, types[0], fun, space)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxcg.backend import cost
+from jaxcg.backend import cost, internals
 from jaxcg.backend.native import runtime, source, targets
 from jaxcg.backend.native.graph import UnsupportedError
 from jaxcg.backend.native.source import Members
@@ -24,7 +24,7 @@ class Function:
         cost: That of a call, by `cost.estimate`.
     """
 
-    def __init__(self, traced: Any) -> None:
+    def __init__(self, traced: jax.stages.Traced) -> None:
         closed = traced.jaxpr
         written = source.write(
             lambda translator, inputs: translator.run(closed, inputs),
@@ -40,7 +40,7 @@ class Function:
         self._structure: Any = jax.tree.structure(traced.out_info)
 
     @classmethod
-    def of(cls, traced: Any) -> "Function | None":
+    def of(cls, traced: jax.stages.Traced) -> "Function | None":
         """From what `jax.jit` traced. None if that is one for XLA."""
         try:
             return cls(traced) if runtime.is_on() else None
@@ -87,9 +87,9 @@ def _eagerly(*inputs: jax.Array, function: Function) -> list[jax.Array]:
 def _lower(context: mlir.LoweringRuleContext, *values: Any, function: Function) -> Any:
     if tuple(context.platforms or context.module_context.platforms) != ("cpu",):
         raise UnsupportedError("a call of a compiled function, which runs only on a CPU")
-    context.module_context.add_keepalive(function._kernel)
+    internals.keep_alive(context, function._kernel)
 
-    def call(*inputs: jax.Array) -> Any:
+    def call(*inputs: jax.Array) -> Sequence[jax.Array]:
         return function._kernel.call([*inputs, *function.constants], context.avals_out, 1, 1)
 
     return mlir.lower_fun(call, multiple_results=True)(context, *values)
