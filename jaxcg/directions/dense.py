@@ -3,10 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import tree
+from jaxcg.backend import xla
 from jaxcg.directions.engine import Heading, Move, Preconditioner, unit_step
 from jaxcg.directions.products import Products
 from jaxcg.tree import Vector
@@ -22,7 +24,8 @@ class Memory(NamedTuple):
 def _times(matrix: Array, u: Array) -> Array:
     if u.size <= 32:
         return jnp.sum(matrix * u[:, None], axis=0)
-    return jnp.dot(matrix, u, precision=lax.Precision.HIGHEST)
+    with jax.named_scope(xla.DIRECTION):
+        return jnp.dot(matrix, u, precision=lax.Precision.HIGHEST)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import tree
+from jaxcg.backend import xla
 from jaxcg.directions.engine import Heading, Move, Preconditioner, unit_step
 from jaxcg.tree import Vector
 
@@ -27,7 +28,8 @@ class Memory(NamedTuple):
 
 
 def _contract(a: Array, b: Array, axes: int) -> Array:
-    return jnp.tensordot(a, b, axes, precision=lax.Precision.HIGHEST)
+    with jax.named_scope(xla.DIRECTION):
+        return jnp.tensordot(a, b, axes, precision=lax.Precision.HIGHEST)
 
 
 def _project(rows: Vector, u: Vector) -> Array:

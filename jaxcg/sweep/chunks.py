@@ -8,12 +8,12 @@ import contextlib
 import functools
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
 import jax
 
-from jaxcg.backend import xla
+from jaxcg.backend import interrupt, xla
 from jaxcg.sweep import meshes, native
 from jaxcg.sweep.checkpoint.file import Checkpoint
 from jaxcg.sweep.job import Job
@@ -136,13 +136,11 @@ def _on_threads(
         with jax.enable_x64(x64), jax.default_device(device):
             return work(first)
 
-    futures = [_threads(workers).submit(in_context, first) for first in firsts]
-    try:
+    futures: list[Future[T]] = []
+    with interrupt.stopping(lambda: not [f for f in futures if not (f.cancel() or f.done())]):
+        futures.extend(_threads(workers).submit(in_context, first) for first in firsts)
         for future in as_completed(futures):
             yield future.result()
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 @contextlib.contextmanager

@@ -99,6 +99,7 @@ CASES = {
     "minimize": lambda: large(jaxcg.minimize, lambda *a: jnp.sum(chain(*a) ** 2), jit=True),
     "least squares": lambda: large(jaxcg.least_squares, chain, solver="cg"),
     "native sweep": lambda: sweep(jnp.cos),
+    "sweep": lambda: sweep(only_for_xla),
 }
 
 
