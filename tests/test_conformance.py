@@ -179,7 +179,7 @@ def is_true_iterate(name, iterate, c):
     true = xp.isclose(iterate.fun, solver.value(u, c)) & (iterate.nit >= 1) & (iterate.nfev >= 1)
     if solver.jac is not None:
         true &= xp.allclose(iterate.jac, solver.jac(u, c), atol=1e-6)
-    if solver.has_aux:
+    if solver.has_aux and name != "global":  # the search keeps no aux until it polishes
         true &= xp.allclose(iterate.aux["u"], u)
     return true
 

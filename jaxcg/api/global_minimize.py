@@ -95,7 +95,7 @@ def global_minimize(
         move: ``move(key, x)``, written with JAX, which returns a start near the minimum ``x``. It
             joins the built-in moves, and like them is used as often as it pays.
         history: As for `minimize`, like `callback`. An iteration is a round of hops, and they see
-            the best point so far, without its gradient.
+            the best point so far, without its gradient or aux.
         progress: Show the evaluations and the best value on standard error.
         mesh: Share each round of hops out among the devices of this mesh.
         jit: True compiles the local solve now, and False drives it from Python. By default a plain

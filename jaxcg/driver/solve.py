@@ -47,7 +47,9 @@ def as_written(task: Task) -> Task:
         return task
     x0, args, bounds, is_differenced = task.x0, task.args, task.limits.bounds, bool(task.steps)
     for k, function in enumerate(task.functions):
-        fun = fidelity.as_written(function.fun, x0, args, bounds, is_differenced and not k)
+        fun = fidelity.as_written(
+            function.fun, x0, args, bounds, is_differenced and not function.jac
+        )
         if fun is not function.fun:
             functions = (*task.functions[:k], function._replace(fun=fun), *task.functions[k + 1 :])
             task = task._replace(functions=functions)
@@ -77,7 +79,7 @@ def run(task: Task, call: Call | None) -> Any:
     algorithm, x0, limits = task.algorithm, task.x0, checked_limits(task.limits, task.x0)
     if not task.is_plain:
         return compiled(in_one_program, call, algorithm, None)(x0, call.args, limits)
-    if call.functions[0].is_scalar is False:
+    if not call.functions[0].is_scalar:
         call = _padded(task, call)
     ways, operands = call.kept(_Ways, algorithm), (x0, call.args, limits)
     if task.jit is None and task.options.callback is None and (way := ways.choose(operands)):
@@ -140,10 +142,9 @@ class _Ways:
             return self._whole.tuned(operands)  # type: ignore[no-any-return]
         linked = self._linked[runtime.is_on() and xla.platform(leaves) == "cpu"]
         try:
-            linked.plain.trace(*operands)
+            return whole.as_one_call(linked, operands)
         except _UnlinkedError as error:
             return None if error.args[0] else self._whole.tuned(operands)
-        return linked.tuned(operands)  # type: ignore[no-any-return]
 
 
 def in_one_program(
@@ -169,7 +170,7 @@ def _linked(call: Call, x0: Any, limits: Limits, algorithm: Algorithm, links: bo
         raise _UnlinkedError(False)
     if not (links and (solver := Stored(recipe, problem)).is_native):
         raise _UnlinkedError(True)
-    return stepwise.report(algorithm, problem, loop(algorithm, problem, solver, recipe.read, None))
+    return stepwise.report(algorithm, problem, loop(algorithm, problem, solver, recipe.read, 1))
 
 
 def loop(

@@ -29,7 +29,7 @@ class Task(NamedTuple):
         x0: From `as_start`.
         args: As the user gave them, like `options` and `limits`.
         jit: True compiles the whole solve, and False drives it from Python.
-        steps: If the first function is to be differenced even though JAX could trace it.
+        steps: If functions with no `jac` are to be differenced even though JAX could trace them.
     """
 
     algorithm: Algorithm

@@ -7,7 +7,7 @@ settled when it is lowered, since only then is the device known.
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from jax.core import AbstractValue, ShapedArray
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from jaxcg.backend import cost, internals, interrupt, overrun, sharding
+from jaxcg.backend import cost, internals, interrupt, overrun, sharding, xla
 from jaxcg.backend.native import cuda, runtime
 from jaxcg.backend.native.control import Carry
 from jaxcg.backend.native.graph import UnsupportedError
@@ -77,6 +77,23 @@ def as_kernel(closed: core.ClosedJaxpr, mapped: Sequence[bool]) -> native.Native
 
     members = Members((), tuple((flag,) for flag in mapped))
     return native.build(member, closed.in_avals, members, first[0].step, first[1].wanted, RULES)
+
+
+def as_one_call(function: xla.Jitted, operands: tuple[Any, ...]) -> Callable[..., Any]:
+    """`function` for a plain call on a CPU. If all of it can be one kernel, XLA only calls that."""
+    traced = function.plain.trace(*operands)
+    closed, structure = traced.jaxpr, jax.tree.structure(traced.out_info)
+    compiled = as_kernel(closed, [False] * len(closed.in_avals))
+    if compiled is None:
+        return function.tuned(operands)  # type: ignore[no-any-return]
+
+    def call(*given: Any) -> Any:
+        pairs = zip(jax.tree.leaves(given), kinds, strict=True)
+        inputs = [*(jnp.asarray(leaf, kind.dtype) for leaf, kind in pairs), *compiled.constants]
+        return structure.unflatten(compiled.kernel.call(inputs, results, 1, 1, True))
+
+    kinds, results = closed.in_avals, closed.out_avals
+    return xla.on_one_cpu(call, closed.jaxpr)
 
 
 def _translate(translator: Translator, equation: core.JaxprEqn, operands: Carry) -> Carry:

@@ -19,7 +19,10 @@ def parameters(callback: Any) -> list[str]:
 
 
 class InPython:
-    """A callback of any form as one of ours. It may stop by True or by StopIteration."""
+    """A callback of any form as one of ours. It may stop by True or by StopIteration.
+
+    Unless the name of its parameter tells which it wants, it gets SciPy's x with our fields.
+    """
 
     def __init__(self, callback: Callable[..., Any]) -> None:
         self._callback, self._parameters = callback, parameters(callback)
@@ -37,7 +40,8 @@ class InPython:
 
             return self._callback(intermediate_result=OptimizeResult(iterate._asdict()))
         is_array = isinstance(iterate.x, np.ndarray | jax.Array)
-        return self._callback(_Point.of(iterate) if is_array else iterate)
+        wants_x = is_array and self._parameters not in (["iterate"], ["it"])
+        return self._callback(_Point.of(iterate) if wants_x else iterate)
 
 
 class _Point(np.ndarray):

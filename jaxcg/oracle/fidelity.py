@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.backend import cache, cost, host, xla
+from jaxcg.backend import cache, cost, host, internals, xla
 from jaxcg.inputs.bounds import exact_bounds, flat_bounds
 from jaxcg.inputs.options import Options
 from jaxcg.inputs.space import in_float64, on_host
@@ -48,7 +48,7 @@ def _concrete(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
 
 def _is_faithful(fun: Any, x0: Any, args: Any, bounds: Any) -> bool:
     """False if a plain call must not trace `fun`. A function that is jitted follows JAX's rules."""
-    if cache.reference(fun) or isinstance(fun, jax.stages.Wrapped):
+    if type(fun) is internals.JITTED or isinstance(fun, jax.stages.Wrapped):
         return True
     leaves = jax.tree.leaves((x0, arguments.as_tuple(args)))
     if xla.is_spread(leaves):

@@ -109,7 +109,7 @@ def test_an_error_in_a_callback_arrives():
         ({"method": "Nelder-Mead"}, "no derivatives.*leave out method"),
         ({"method": "trust-exact"}, "second derivatives.*Leave it out"),
         ({"method": "Newton-CG", "hess": rosen_hess}, "hess is for second.*precondition"),
-        ({"jac": "cs"}, "3-point"),
+        ({"jac": "4-point"}, "3-point"),
         ({"jac": "2-point", "jit": True}, "plain call"),
         ({"options": {"return_all": True}}, "history"),
         ({"options": {"gtoll": 1}}, "'gtoll'.*The options are: gtol"),

@@ -150,7 +150,7 @@ def test_processes_share_a_solver_and_get_the_same_numbers(folder):
         first, rival = threads.map(run, range(2))
     later = run()
     assert first.stdout.startswith("True") and first.stdout == rival.stdout == later.stdout
-    assert "Compiling" in first.stderr + rival.stderr and "Compiling" not in later.stderr
+    assert "solver" in first.stderr + rival.stderr and "solver" not in later.stderr
     assert len(list(folder.iterdir())) == 2
 
 

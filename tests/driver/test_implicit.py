@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg.driver.derivatives import implicit, linear
+from jaxcg.solvers.algorithm import Conditions
+from jaxcg.solvers.contract import End
 
 
 def shrink(x, t):
@@ -276,6 +278,10 @@ def test_the_rule_keeps_no_function_or_tracer_alive():
     assert reference() is None
 
 
+def solved(fun=None, aux=None):
+    return End(None, fun, None, None, jaxcg.Status.CONVERGED, None, None, aux)
+
+
 def random_system(kind, n, random):
     """A matrix of this kind in wild units, those units, and how many variables it determines."""
     matrix = np.eye(n) + random.normal(size=(n, n)) / (4 * n**0.5)
@@ -300,12 +306,12 @@ def test_any_residual_in_any_units_in_float32(kind, most_dense, monkeypatch):
     @jax.jit
     def slopes(matrix, units):
         def solution(t):  # t * units
+            def residual(z):
+                return matrix @ z - t * (matrix @ units), None, None
+
+            scale = units if kind == "symmetric" else None
             found = implicit.differentiable(
-                lambda z: (matrix @ z - t * (matrix @ units), None, None),
-                implicit.Solution(units),
-                jaxcg.Status.CONVERGED,
-                kind,
-                scale=units if kind == "symmetric" else None,
+                Conditions(residual, units, kind, 2.0**-23, scale=scale), solved()
             )
             return jnp.mean((found.z / units)[:unique])
 
@@ -323,12 +329,12 @@ def test_second_derivatives_of_a_kkt_system_with_a_redundant_constraint():
             return z[0] + z[1] + (z[2] + 3 * z[3]) * (z[0] ** 2 + z[1] ** 2 - t**2)
 
         z = jnp.array([-(2**0.5), -(2**0.5), 8**-0.5, 0])
-        found = implicit.differentiable(
-            lambda z: (jax.grad(lagrangian)(z), lagrangian(z), z[2] + 3 * z[3]),
-            implicit.Solution(z, z[0] + z[1], z[2]),
-            jaxcg.Status.CONVERGED,
-            "symmetric",
-        )
+
+        def stationarity(z):
+            return jax.grad(lagrangian)(z), lagrangian(z), z[2] + 3 * z[3]
+
+        conditions = Conditions(stationarity, z, "symmetric", 2.0**-52)
+        found = implicit.differentiable(conditions, solved(z[0] + z[1], z[2]))
         return jnp.stack([found.z[0], found.value, found.aux]) * 2**0.5  # -t, -2 t, 1 / t
 
     first, second = jax.jit(lambda t: jax.jvp(jax.jacrev(outputs), (t,), (1.0,)))(2.0)

@@ -77,7 +77,7 @@ def test_a_loose_tolerance_ends_sooner(name):
     ("options", "message"),
     [
         ({"jac_sparsity": np.ones((30, 2))}, "solver='cg'"),
-        ({"callback": print}, "progress=True"),
+        ({"Dfun": print}, "as jac"),
         ({"method": "newton"}, "dogbox"),
         ({"x_scale": -1}, "positive"),
         ({"ftol": -1}, "at least 0"),

@@ -285,7 +285,7 @@ def test_callbacks_that_write_to_different_lists_differ():
             jax.debug.callback(lambda value: log.append(value), x)
             return x[0]
 
-        return captured(fun, X, ()).fun
+        return captured(fun, X, ()).functions
 
     log = []
     assert stand_in(log) != stand_in([])
