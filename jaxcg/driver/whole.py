@@ -82,14 +82,17 @@ def as_kernel(closed: core.ClosedJaxpr, mapped: Sequence[bool]) -> native.Native
 def as_one_call(function: xla.Jitted, operands: tuple[Any, ...]) -> Callable[..., Any]:
     """`function` for a plain call on a CPU. If all of it can be one kernel, XLA only calls that."""
     traced = function.plain.trace(*operands)
-    closed, structure = traced.jaxpr, jax.tree.structure(traced.out_info)
+    closed, structure = traced.jaxpr, traced.out_tree
     compiled = as_kernel(closed, [False] * len(closed.in_avals))
     if compiled is None:
         return function.tuned(operands)  # type: ignore[no-any-return]
 
     def call(*given: Any) -> Any:
         pairs = zip(jax.tree.leaves(given), kinds, strict=True)
-        inputs = [*(jnp.asarray(leaf, kind.dtype) for leaf, kind in pairs), *compiled.constants]
+        inputs: list[Any] = [
+            *(jnp.asarray(leaf, kind.dtype) for leaf, kind in pairs),
+            *compiled.constants,
+        ]
         return structure.unflatten(compiled.kernel.call(inputs, results, 1, 1, True))
 
     kinds, results = closed.in_avals, closed.out_avals
