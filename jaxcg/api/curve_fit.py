@@ -123,12 +123,16 @@ def _fit(fitting: Fitting, named: parameters.Parameters) -> CurveFit:
     bounds = parameters.with_fixed(fitting.problem.bounds, named._replace(start=starts))
     fitting = fitting.changed(bounds=bounds)
     _check_count(fitting, named)
-    if named.shared:
-        fit = joint.fit(fitting, starts, named.given, named.flags(named.shared))
-    elif named.given.all():
-        fit = fitting.solve(starts)
-    else:
-        fit = start.fit(fitting, starts, named.given)
+    if starts.ndim > 1 and (fitting := fitting.as_written(starts)).widens:
+        starts = np.asarray(starts, float)
+    with fitting.precision():
+        if named.shared:
+            fit = joint.fit(fitting, starts, named.given, named.flags(named.shared))
+        elif named.given.all():
+            fit = fitting.solve(starts)
+        else:
+            fit = start.fit(fitting, starts, named.given)
+    fit = jax.device_get(fit) if fitting.widens else fit
     fit = dataclasses.replace(
         fit, fixed=named.fixed, shared=named.shared, loss=fitting.problem.loss
     )

@@ -111,7 +111,8 @@ def least_squares(
     batching = Batching(args_axes, lanes, mesh, checkpoint)
     result: LeastSquaresResult
     if multistart:
-        rounding.warn_of(result := engine.solve(task, batching), args=args)
+        result = engine.solve_as_written(task, batching)
+        rounding.warn_of(result, lambda: engine.arrays_read(task, args_axes), args=args)
     else:
         batching.refuse()
         result = _one(solve.as_written(task))
@@ -134,7 +135,7 @@ def _one(task: Task) -> LeastSquaresResult:
     if call is None:
         oracle, x = stepwise.oracle_at(raw, None, result.x)
         return result._with_source(dict(zip(("fun", "jac"), oracle.gradients(x), strict=True)).get)
-    rounding.warn_of(result, jax.tree.leaves(call.args), args=task.args)
+    rounding.warn_of(result, lambda: jax.tree.leaves(call.args), args=task.args)
     unchanged: Any = solve.capture(raw) if task.functions[0].outer else call
     return result._with_source(functools.partial(_look, unchanged, result.x, jax.enable_x64.value))
 

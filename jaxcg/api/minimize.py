@@ -195,7 +195,7 @@ def multistart(
     settings = Options(method, line_search, norm, precondition, history, callback, progress)
     starts = as_start(starts, "starts")
     task = task_of(fun, jac, has_aux, constraints, starts, args, limits, settings)
-    return engine.solve(task, Batching(args_axes, lanes, mesh, checkpoint))  # type: ignore[no-any-return]
+    return engine.solve_as_written(task, Batching(args_axes, lanes, mesh, checkpoint))  # type: ignore[no-any-return]
 
 
 def task_of(

@@ -97,7 +97,7 @@ def root(
     )
     batching = Batching(args_axes, lanes, mesh, checkpoint)
     if multistart:
-        return engine.solve(task, batching)  # type: ignore[no-any-return]
+        return engine.solve_as_written(task, batching)  # type: ignore[no-any-return]
     batching.refuse()
     return solve(task)  # type: ignore[no-any-return]
 

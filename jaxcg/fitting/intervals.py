@@ -113,7 +113,8 @@ def _of_fit(fit: CurveFit, level: float) -> Intervals:
         variance = 1 if fit.absolute_sigma else 2 * fit.cost / fit.dof
     rise = np.where(fit.success, reach**2 * variance / 2, math.nan).reshape(-1, 1)
     steps = np.reshape(reach, (-1, 1)) * fit.stderr.reshape(-1, n)
-    with jax.enable_x64(jax.enable_x64.value or (fit.x.ndim == 1 and fitting.is_wide(fit.x))):
+    is_wide = fitting.widens or (fit.x.ndim == 1 and fitting.is_wide(fit.x))
+    with jax.enable_x64(jax.enable_x64.value or is_wide):
         found = _ends(solve, x, sides, steps, rise, fit.undetermined.reshape(-1, n))
     return Intervals(*(side.reshape(fit.x.shape).astype(fit.x.dtype) for side in found))
 

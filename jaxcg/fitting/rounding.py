@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,17 +17,17 @@ ROWS, PREDICTORS = 64, 8
 ADVICE = "Turn on float64 (jax_enable_x64), or subtract an offset and choose other units."
 
 
-def warn_of(result: Any, read: list[Any] | None = None, /, **data: Any) -> None:
+def warn_of(result: Any, read: Callable[[], list[Any]], /, **data: Any) -> None:
     """Warn if JAX rounded away the differences within an array of `data`, unless the fit failed.
 
-    If all the arrays that JAX `read` are known, an array that is not among them does not count.
+    Only an array that is among those that JAX `read` counts: NumPy may have taken off its offset.
     """
-    if jax.enable_x64.value:
+    if jax.enable_x64.value or isinstance(result.status, np.ndarray):  # made in float64
         return
     for (name, *path), leaf in jax.tree.leaves_with_path(data):
         is_wide = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 and leaf.size > 1
         if is_wide and (error := _coarse_error(leaf)):
-            if read is not None and not any(_is_rounded(a, leaf) for a in read):
+            if not any(_is_rounded(a, leaf) for a in read()):
                 continue
             if printing.is_readable(result.status) and not np.any(result.success):
                 return

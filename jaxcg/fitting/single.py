@@ -78,7 +78,8 @@ def fit(problem: Curve, p0: Any) -> CurveFit:
         task = problem._replace(data=problem.data.on_host()).task(p0)
     found = _solve(problem, task, call)
     if call is not None:
-        rounding.warn_of(found, xdata=problem.data.x, ydata=problem.data.y)
+        given = {"xdata": problem.data.x, "ydata": problem.data.y}
+        rounding.warn_of(found, lambda: jax.tree.leaves(call.args), **given)
     return found
 
 

@@ -20,7 +20,8 @@ from jaxcg.fitting.results import CurveFit
 from jaxcg.inputs.bounds import Bounds
 from jaxcg.oracle import fidelity
 from jaxcg.oracle.capture import UntraceableError
-from jaxcg.sweep import engine
+from jaxcg.oracle.function import Function
+from jaxcg.sweep import engine, written
 from jaxcg.sweep.engine import Batching
 
 SHARED = Data(None, None, None, None)
@@ -33,6 +34,7 @@ class Fitting(NamedTuple):
         problem: Its data is real and of one shape, and its model is restated to match.
         model: The user's own.
         axes: 0 for each array of the data that has a row for each fit.
+        widens: Whether it is a batch whose model needs float64 to mean what it does in Python.
     """
 
     problem: single.Curve
@@ -40,10 +42,28 @@ class Fitting(NamedTuple):
     axes: Data
     batching: Batching
     is_complex: bool
+    widens: bool = False
 
     def changed(self, **fields: Any) -> "Fitting":
         """With these fields of the `problem` replaced."""
         return self._replace(problem=self.problem._replace(**fields))
+
+    def as_written(self, starts: Any) -> "Fitting":
+        """A batch that will fit the model as Python evaluates it."""
+        predict = functools.partial(misfit.predict, self.problem.model)
+        task = self.problem.task(starts)
+        task = task._replace(functions=(Function(predict),), args=(self.problem.data.x,))
+        need = written.need(task, None if self.axes.x is None else (self.axes.x,))
+        if need is not written.Need.PYTHON:
+            return self._replace(widens=need is written.Need.FLOAT64)
+        for name in self.batching.given:
+            raise written.refusal(f"drop {name}, so that the rows are fitted in turn from Python")
+        checked = fidelity.in_python(predict)
+        return self.changed(model=lambda x, *params: checked(params, x))
+
+    def precision(self) -> contextlib.AbstractContextManager[None]:
+        """The context for any work on a batch."""
+        return jax.enable_x64(True) if self.widens else contextlib.nullcontext()
 
     def detached(self) -> "Fitting":
         """For a result to keep. One fit gets its own copy of the data, but a batch may be vast."""
@@ -93,9 +113,10 @@ class Fitting(NamedTuple):
         if (must := self._must_compile(starts)) or problem.jit is None:
             axes = None if self.axes.y is None else tuple(self.axes)
             with contextlib.suppress(UntraceableError):
-                batching = self.batching._replace(args_axes=axes)
-                fits = engine.solve(problem.task(starts), batching, optional=not must)
-                rounding.warn_of(fits, xdata=problem.data.x, ydata=problem.data.y)
+                task, batching = problem.task(starts), self.batching._replace(args_axes=axes)
+                fits = engine.solve(task, batching, optional=not must)
+                read = functools.partial(engine.arrays_read, task, axes)
+                rounding.warn_of(fits, read, xdata=problem.data.x, ydata=problem.data.y)
                 return self._unlifted(fits)
         return stack([self.rows(k, starts).solve(start) for k, start in enumerate(starts)])
 
@@ -135,10 +156,12 @@ class Fitting(NamedTuple):
             return xp.where(xp.isnan(data.y), np.nan, data.weigh(data.y - predicted))
 
         if is_traced or params.ndim > 1:
-            compiled = params.ndim > 1 and self.is_compiled(params)
-            found = self.each(
-                of_row, params if compiled or is_traced else np.asarray(params), compiled
-            )
+            with self.precision():
+                compiled = params.ndim > 1 and self.is_compiled(params)
+                found = self.each(
+                    of_row, params if compiled or is_traced else np.asarray(params), compiled
+                )
+                found = jax.device_get(found) if self.widens else found
         else:
             with jax.enable_x64(self.is_wide(params)):
                 found = np.asarray(of_row(np.asarray(params, float), problem.data), params.dtype)

@@ -5,11 +5,12 @@ through another name, or draws NumPy's random numbers. One untraced call shows t
 much as JAX takes to compile each operation alone, so it is made once for each version of the code.
 """
 
+import copy
 import functools
 import types
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,9 +26,23 @@ from jaxcg.oracle.function import Function
 # The two agree if they differ by no more than this share of the largest value.
 AGREEMENT = 1e-2
 # They are compared this far from the start, which may be a zero of the terms that differ.
-OFFSET = 0.03
+OFFSETS = 0.03, 0.3
+# A small change of a large value may be off by this many rounding errors of that.
+ROUNDINGS = 8
 
 _verdicts = cache.Recent()
+
+
+class Sample(NamedTuple):
+    """One solve, which may be a member of a batch.
+
+    Attributes:
+        rows: Its own part of each array that differs between members, by the leaf's number.
+    """
+
+    x0: Any
+    bounds: Any
+    rows: dict[int, Any]
 
 
 def as_written(fun: Any, x0: Any, args: Any, bounds: Any, is_differenced: bool = False) -> Any:
@@ -37,6 +52,11 @@ def as_written(fun: Any, x0: Any, args: Any, bounds: Any, is_differenced: bool =
     """
     if not is_differenced and _is_faithful(fun, x0, args, bounds):
         return fun
+    return in_python(fun)
+
+
+def in_python(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """``fun(x, *args)``, which refuses a traced x."""
     return functools.partial(_concrete, fun)
 
 
@@ -47,47 +67,79 @@ def _concrete(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
 
 
 def _is_faithful(fun: Any, x0: Any, args: Any, bounds: Any) -> bool:
-    """False if a plain call must not trace `fun`. A function that is jitted follows JAX's rules."""
-    if type(fun) is internals.JITTED or isinstance(fun, jax.stages.Wrapped):
-        return True
+    """False if a plain call must not trace `fun`."""
     leaves = jax.tree.leaves((x0, arguments.as_tuple(args)))
-    if xla.is_spread(leaves):
+    if (key := version(fun, leaves)) is None:
         return True
-    key = (*_code(fun, set()), *map(np.shape, leaves[:1]), *map(type, leaves))
     with xla.beside(leaves):
-        verdict: bool = _verdicts.get(key, _compare, fun, x0, args, bounds)
+        verdict: bool = _verdicts.get(key, _is_faithful_alone, fun, x0, args, bounds)
     return verdict
 
 
-def _compare(fun: Callable[..., Any], x0: Any, args: Any, bounds: Any) -> bool:
+def version(fun: Any, leaves: list[Any]) -> Hashable:
+    """What a verdict on `fun` holds for, given the leaves of x0 and `args`.
+
+    None if there is nothing to compare: a function that is jitted follows JAX's rules.
+    """
+    if type(fun) is internals.JITTED or isinstance(fun, jax.stages.Wrapped) or xla.is_spread(leaves):
+        return None
+    return *_code(fun, set()), *map(np.shape, leaves[:1]), *map(type, leaves)
+
+
+def _is_faithful_alone(fun: Callable[..., Any], x0: Any, args: Any, bounds: Any) -> bool:
     try:
         now = capture.capture((Function(fun),), Options(), x0, args, optional=True, as_given=True)
     except capture.UntraceableError:
         return True  # the solve finds that out too
-    stepped = host.Stepped(lambda x, args: now.functions[0].fun(x, *args))
-    jaxpr = stepped.jitted.trace(on_host(x0), now.args).jaxpr.jaxpr
+    return agrees(fun, args, now, Sample(x0, bounds, {}))
+
+
+def agrees(fun: Any, args: Any, now: capture.Call, sample: Sample, closely: bool = False) -> bool:
+    """Whether `now`, the capture of `fun`, returns what Python does near the start of a solve.
+
+    Args:
+        closely: Compare its change between two points too, which large data would hide.
+    """
+    stepped, like = now.kept(_stepped), on_host(sample.x0)
+    data = tuple(sample.rows.get(index, leaf) for index, leaf in enumerate(now.args))
+    jaxpr = stepped.jitted.trace(like, data).jaxpr.jaxpr
     if any("callback" in equation.primitive.name for equation, _ in cost.equations(jaxpr)):
         return True  # it may count its evaluations, or be a simulator
-    space, x = in_float64(x0)
-    x += OFFSET * np.where(x == 0, 1, x) / np.sqrt(np.arange(1, len(x) + 1))
-    x = np.clip(x, *flat_bounds(exact_bounds(bounds, space), space))
-    point = jax.tree.map(lambda a, like: a.astype(like.dtype), space.unpack(x), on_host(x0))
-    own = arguments.with_own(arguments.as_tuple(args), {})
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            plain = Caller(fun, space, own, widens=False)(space.pack(point))
-    except IndexError:  # JAX would take the last entry
-        raise
-    except (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError):
-        return True  # it is written for JAX's arrays alone, or has no value here
-    traced = stepped.on(point, now.args)(point)
-    ours, theirs = _numbers(traced), _numbers(plain)
-    if ours.shape != theirs.shape:
+    space, start = in_float64(sample.x0)
+    box = flat_bounds(exact_bounds(sample.bounds, space), space)
+    away = np.where(start == 0, 1, start) / np.sqrt(np.arange(1, len(start) + 1))
+    pairs = []
+    for offset in OFFSETS[: 1 + closely]:
+        x = space.unpack(np.clip(start + offset * away, *box))
+        point = jax.tree.map(lambda a, like: a.astype(like.dtype), x, like)
+        own = arguments.with_own(arguments.as_tuple(args), copy.deepcopy(sample.rows))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                plain = Caller(fun, space, own, widens=False)(space.pack(point))
+        except IndexError:  # JAX would take the last entry
+            raise
+        except (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError):
+            return True  # it is written for JAX's arrays alone, or has no value here
+        with np.errstate(over="ignore"):
+            pairs.append((_numbers(stepped.on(point, data)(point)), _numbers(plain)))
+    if any(ours.shape != theirs.shape for ours, theirs in pairs):
         return False
+    ours, theirs = map(np.stack, zip(*pairs, strict=True))
     # Beyond the range of the dtype that is traced, the solve reports that a value is not finite.
-    is_finite = np.isfinite(ours) & np.isfinite(theirs)
-    ours, theirs = ours[is_finite], theirs[is_finite]
-    rounding = float(np.finfo(np.float32).tiny)
+    counts = np.isfinite(theirs).all(0) & (closely | np.isfinite(ours).all(0))
+    ours, theirs = ours[:, counts], theirs[:, counts]
+    narrow = np.finfo(np.float32)
+    rounding = ROUNDINGS * float(narrow.eps) * abs(theirs).max(initial=0) + float(narrow.tiny)
+    return _is_near(ours, theirs, rounding) and _is_near(
+        np.diff(ours, axis=0), np.diff(theirs, axis=0), rounding
+    )
+
+
+def _stepped(call: capture.Call) -> host.Stepped:
+    return host.Stepped(lambda x, args: call.functions[0].fun(x, *args))
+
+
+def _is_near(ours: np.ndarray, theirs: np.ndarray, rounding: float) -> bool:
     return bool(np.all(abs(ours - theirs) <= AGREEMENT * abs(theirs).max(initial=0) + rounding))
 
 

@@ -12,9 +12,10 @@ from jaxcg.backend import xla
 from jaxcg.driver import width
 from jaxcg.driver.solve import in_one_program
 from jaxcg.driver.task import Program, Task, checked_limits, compiled
+from jaxcg.inputs.options import Options
 from jaxcg.oracle.arguments import wrap_args
 from jaxcg.oracle.capture import capture
-from jaxcg.sweep import chunks, inputs, meshes
+from jaxcg.sweep import chunks, inputs, meshes, written
 from jaxcg.sweep.checkpoint.file import Checkpoint
 from jaxcg.sweep.checkpoint.fingerprint import Fingerprint
 from jaxcg.sweep.job import Job
@@ -39,6 +40,24 @@ class Batching(NamedTuple):
         """Refuse any that is given for a single solve."""
         for name in self.given:
             raise ValueError(f"{name} is for a batch of problems. {remedy}, or drop {name}.")
+
+
+def solve_as_written(task: Task, batching: Batching) -> Any:
+    """`solve` for a user's own functions. If they need float64, it gives NumPy's arrays of that."""
+    need = written.need(task, batching.args_axes)
+    if need is written.Need.PYTHON:
+        raise written.refusal("solve each problem by a call of its own, which runs it in Python")
+    if need is written.Need.NOTHING:
+        return solve(task, batching)
+    with jax.enable_x64(True):
+        return jax.device_get(solve(task._replace(x0=written.widened(task.x0)), batching))
+
+
+def arrays_read(task: Task, args_axes: Any) -> list[Any]:
+    """The arrays that the functions of a batch hand to JAX."""
+    axes = inputs.resolve_axes(args_axes, wrap_args(task.args), inputs.count_starts(task.x0))
+    call = capture(task.functions, Options(), task.x0, task.args, axes, as_given=True)
+    return jax.tree.leaves(call.args)
 
 
 def solve(

@@ -99,6 +99,110 @@ def test_a_sweep_finds_pythons_answer(case):
     np.testing.assert_allclose(found.x[:, 0], expected + shifts, rtol=1e-3)
 
 
+N = np.arange(3)[:, None] + np.linspace(0, 100_000, 20).astype(int)
+TIMES = 1.7e9 + 1000 * np.arange(3)[:, None] + np.arange(100.0)
+ELAPSED = TIMES - TIMES[:, :1]
+BATCHES = {
+    "multistart": lambda residual, starts, args: jaxcg.multistart(
+        lambda x, *a: (residual(x, *a) ** 2).sum(), starts, args, args_axes=0
+    ),
+    "least_squares": lambda *given: jaxcg.least_squares(*given, multistart=True, args_axes=0),
+    "root": lambda residual, starts, args: jaxcg.root(
+        lambda x, *a: residual(x, *a).mean(), starts, args, multistart=True, args_axes=0
+    ),
+}
+
+
+def since_first(p, t, y):
+    return p * (t - t[0]) - y
+
+
+@pytest.mark.parametrize("batch", BATCHES)
+@pytest.mark.parametrize(
+    ("residual", "args", "expected"),
+    [
+        (lambda p, n, y: p * n**2 - y, (N, 3e-9 * N**2), 3e-9),
+        (since_first, (TIMES, 3 * ELAPSED), 3),
+    ],
+    ids=["int64", "times"],
+)
+def test_a_batch_keeps_the_digits_of_each_members_data(batch, residual, args, expected):
+    found = BATCHES[batch](residual, np.zeros(3, np.float32), args)
+    assert isinstance(found.x, np.ndarray) and found.x.dtype == np.float64
+    np.testing.assert_allclose(found.x, expected, rtol=1e-6)
+
+
+def test_a_batch_notices_other_data_and_does_not_compare_the_same_twice():
+    untraced = []
+
+    def noting(p, t, y):
+        untraced.append(isinstance(t, np.ndarray))
+        return since_first(p, t, y)
+
+    def fit(times):
+        return BATCHES["least_squares"](noting, np.ones(3), (times, 2000 * ELAPSED))
+
+    assert fit(ELAPSED).x.dtype == np.float32
+    untraced.clear()
+    fit(ELAPSED.copy())
+    assert not any(untraced)
+    one_late_row = np.where(np.arange(3)[:, None] == 1, TIMES, ELAPSED)
+    np.testing.assert_allclose(fit(one_late_row).x, 2000, rtol=1e-6)
+
+
+def penalised(x):
+    try:
+        return (math.exp(x[0]) - 5) ** 2
+    except Exception:
+        return 1e10
+
+
+@pytest.mark.parametrize("batch", BATCHES)
+@pytest.mark.parametrize(
+    "residual", [caught, added_in_place, lambda x: np.float32(1) * penalised(x)]
+)
+def test_a_batch_refuses_a_trace_that_differs(batch, residual):
+    with pytest.raises(ValueError, match="other values than Python"):
+        BATCHES[batch](lambda x, _: jnp.asarray(residual(x)), np.ones((3, 1)), (np.arange(3.0),))
+
+
+@pytest.mark.parametrize("p0", [None, [1.0, 0.1]])
+def test_many_fits_keep_the_digits_of_their_own_times(p0):
+    def decay(t, height, rate):
+        return height * jnp.exp(-rate * (t - t[0]))
+
+    noise = 1e-3 * np.random.default_rng(0).normal(size=TIMES.shape)
+    fits = jaxcg.curve_fit(decay, TIMES, 2 * np.exp(-0.05 * ELAPSED) + noise, p0)
+    np.testing.assert_allclose(fits.x, [[2, 0.05]] * 3, rtol=2e-3)
+    np.testing.assert_allclose(fits.residuals, noise, atol=2e-3)
+    if p0:
+        lower, upper = jaxcg.profile_intervals(fits)
+        np.testing.assert_allclose(upper - lower, 2 * 1.985 * fits.stderr, rtol=1e-2)
+
+
+def test_many_fits_are_made_in_turn_if_the_trace_differs():
+    def guarded(t, rate):
+        try:
+            return math.exp(-rate) * t
+        except Exception:
+            return 0 * t + 0.01 * rate
+
+    y = np.exp([[-1], [-2]]) * T
+    np.testing.assert_allclose(jaxcg.curve_fit(guarded, T, y, [1.5]).x, [[1], [2]], rtol=1e-4)
+    with pytest.raises(ValueError, match="drop lanes"):
+        jaxcg.curve_fit(guarded, T, y, [1.5], lanes=2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_batch_warns_of_rounding_only_if_jax_read_the_data():
+    t, y, starts = TIMES[0], 3 * ELAPSED, np.ones(3)
+    np.testing.assert_allclose(jaxcg.curve_fit(lambda t, p: p * (t - t[0]), t, y, [1]).x, 3, 1e-5)
+    found = jaxcg.least_squares(since_first, starts, (t, y), multistart=True, args_axes=(None, 0))
+    np.testing.assert_allclose(found.x, 3, rtol=1e-5)
+    with pytest.warns(UserWarning, match="float32 changes xdata"):
+        jaxcg.curve_fit(jax.jit(lambda t, p: p * (t - t[0])), t, y, [1])
+
+
 def test_the_objective_and_the_constraints_of_a_sweep_may_read_args_differently():
     def by_index(x, t, shift):
         return x - shift - t[jnp.int32(x[0] > 99)]
