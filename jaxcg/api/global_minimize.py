@@ -147,7 +147,7 @@ def global_minimize(
     )
     rounds = loops.Rounds.of(search, shown, history, progress)
 
-    task = task._replace(limits=Limits(maxfev=max(budget, 1) if xp is np else None, bounds=bounds))
+    task = task._replace(limits=Limits(bounds=bounds))
     in_steps, at_once = _hoppers(task, now, space, placement, is_compiled, jit)
     watch = loops.on_host(rounds, in_steps, at_once) if xp is np else loops.traced(rounds, at_once)  # type: ignore[arg-type]
     end = rounds.finish(watch._replace(rows=None))
@@ -175,20 +175,21 @@ def _hoppers(
         own = task._replace(x0=starts, limits=task.limits._replace(maxfev=maxfev))
         return engine.solve(own, engine.Batching(mesh=mesh))
 
-    def in_python(x: np.ndarray) -> python.Objective:
-        site = stepwise.site_of(task._replace(x0=space.unpack(x), steps=None))
-        return python.Objective(task.functions[0], site)
+    def in_python(x: np.ndarray, left: int) -> python.Objective:
+        return python.Objective(task.functions[0], site._replace(x0=x, maxfev=left))
 
     if len(task.functions) > 1 and is_compiled:
         return None, hops.constrained_sweep(sweep, space)
     if len(task.functions) > 1:
         return hops.constrained(functools.partial(_local, task), space), None
     if call is None:
-        return hops.stepwise(in_python, task), None
+        site = stepwise.site_of(task._replace(steps=None))
+        return functools.partial(hops.stepwise, in_python, task), None
     call = call._replace(args=_constant(call.args))
     if is_compiled or xla.is_spread(jax.tree.leaves(call.args)):
         return None, hops.compiled(call, space, placement)
-    in_steps = hops.stepwise(lambda _: Compiled(call, call.functions[0], space), task)
+    oracle = Compiled(call, call.functions[0], space)
+    in_steps = functools.partial(hops.stepwise, lambda *_: oracle, task)
     return in_steps, hops.compiled(call, space, placement) if jit is None else None
 
 

@@ -4,7 +4,6 @@ A hop's variables start at ones and are in units that the search chooses. So the
 whatever the units and the origin of the user's variables.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,8 +49,8 @@ class Ends(NamedTuple):
     status: Any
 
 
-# Runs hops, each within these limits. Their bounds are flat vectors.
-Hopper = Callable[[Hops, Limits], Ends]
+# Runs hops, each within these limits, and all within so many calls. The bounds are flat vectors.
+Hopper = Callable[[Hops, Limits, Any], Ends]
 
 
 class _Frame:
@@ -110,14 +109,20 @@ def _in_turn(one: Callable[[Hops, Limits, Ends], None], hops: Hops, limits: Limi
     return ends
 
 
-def stepwise(make_oracle: Callable[[np.ndarray], ScalarOracle], task: Task) -> Hopper:
-    """The hops by the stored solver, on the oracle that is made at the first start."""
+def stepwise(
+    make_oracle: Callable[[np.ndarray, int], ScalarOracle], task: Task, hops: Hops, limits: Limits,
+    left: int,
+) -> Ends:  # fmt: skip
+    """A round by the stored solver, on an oracle for its first start and the calls that are left.
+
+    An oracle in Python has a memory, of its steps and of being spent. None outlives its round.
+    """
     oracle: Any = None
     counted = 0
 
     def one(hop: Hops, limits: Limits, end: Ends) -> None:
         nonlocal oracle
-        oracle = oracle or make_oracle(hop.start)
+        oracle = oracle or make_oracle(hop.start, left)
 
         class Noting(_Frame):
             def _read(self, x: np.ndarray) -> Point:
@@ -135,14 +140,14 @@ def stepwise(make_oracle: Callable[[np.ndarray], ScalarOracle], task: Task) -> H
         problem = from_python.problem_of(own, space, frame.start, limits, [frame])
         end.status[...] = from_python.loop(task.algorithm, problem).status  # type: ignore[union-attr]
 
-    return functools.partial(_in_turn, one)
+    return _in_turn(one, hops, limits)
 
 
 def compiled(call: Call, space: Space, placement: Placement | None) -> Hopper:
     """The hops as one sweep. On a CPU it has one lane, so that no evaluation is made in vain."""
     one = compiled_program(_hop, call, space)
 
-    def run(hops: Hops, limits: Limits) -> Ends:
+    def run(hops: Hops, limits: Limits, _: Any) -> Ends:
         shared = (None,) * len(jax.tree.leaves((call.args, limits)))
         job = Job(one, (hops, call.args, limits), (0,) * len(hops) + shared, len(hops.fun))
         return job.mapped(placement)(*job.operands)  # type: ignore[no-any-return]
@@ -172,13 +177,13 @@ def constrained(minimize: Callable[..., Result], space: Space) -> Hopper:
         for cell, value in zip(end, _feasible(found, space, np), strict=True):
             cell[...] = value
 
-    return functools.partial(_in_turn, one)
+    return lambda hops, limits, _: _in_turn(one, hops, limits)
 
 
 def constrained_sweep(multistart: Callable[..., Result], space: Space) -> Hopper:
     """The same by one call of ``multistart(starts, maxfev=...)``."""
 
-    def run(hops: Hops, limits: Limits) -> Ends:
+    def run(hops: Hops, limits: Limits, _: Any) -> Ends:
         found = multistart(jax.vmap(space.unpack)(hops.start), maxfev=limits.maxfev)
         return jax.vmap(lambda one: _feasible(one, space, jnp))(jax.lax.stop_gradient(found))
 

@@ -78,4 +78,5 @@ def traced(rounds: Rounds, hopper: Hopper) -> Watch:
 def _round(search: Search, hopper: Hopper, state: State) -> Ends:
     hops, maxfev = search.ask(state)
     bounds = Bounds(search.region.lower, search.region.upper)
-    return hopper(hops, Limits(None, search.ftarget, UNLIMITED, maxfev, bounds))
+    limits = Limits(None, search.ftarget, UNLIMITED, maxfev, bounds)
+    return hopper(hops, limits, search.maxfev - state.tally.nfev)

@@ -94,6 +94,23 @@ def test_a_traced_function_is_evaluated_as_often_as_nfev_says(jit):
     assert np.abs([x for x, _ in seen]).max() <= 5
 
 
+@pytest.mark.parametrize("maxfev", [7, 200, 300, 1000])
+def test_a_search_ends_when_what_is_left_cannot_pay_for_a_gradient(maxfev):
+    calls, rounds = [], []
+
+    def fun(x):
+        calls.append(np.array(x))
+        return np.sum(x**2 + 20 * np.sin(np.pi * x) ** 2)
+
+    def is_endless(now):
+        rounds.append(now.nfev)
+        return len(rounds) > maxfev
+
+    result = jaxcg.global_minimize(fun, BOX, maxfev=maxfev, walkers=2, callback=is_endless)
+    assert result.status == Status.MAX_EVALUATIONS and (np.diff(rounds) > 0).all()
+    assert len(calls) == result.nfev <= maxfev
+
+
 def test_a_function_in_numpy_gets_finite_differences():
     def fun(x):
         return np.sum(np.asarray(x) ** 2 + 20 * np.sin(np.pi * x) ** 2)
