@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import numbers
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxcg.directions.products import Rule
 from jaxcg.driver import solve, stepwise
 from jaxcg.driver.task import Task
 from jaxcg.hopping import hops, loops, moves, region, result
+from jaxcg.hopping.checkpoint import Journal
 from jaxcg.hopping.hops import Hopper
 from jaxcg.hopping.region import Region
 from jaxcg.hopping.result import GlobalResult
@@ -70,6 +72,7 @@ def global_minimize(
     callback: Callable[..., Any] | None = None,
     progress: bool = False,
     mesh: jax.sharding.Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     jit: bool | None = None,
 ) -> GlobalResult:
     """Search a box for the lowest minimum of a smooth function, by basin hopping.
@@ -98,6 +101,8 @@ def global_minimize(
             the best point so far, without its gradient or aux.
         progress: Show the evaluations and the best value on standard error.
         mesh: Share each round of hops out among the devices of this mesh.
+        checkpoint: A file in which to save the search as it goes. The same call resumes from it,
+            and one with a larger `maxfev` or `patience` goes on. Not under `jax.jit`.
         jit: True compiles the local solve now, and False drives it from Python. By default a plain
             call changes over once the search is long enough to repay that.
 
@@ -116,6 +121,8 @@ def global_minimize(
     like = region.template(bounds) if x0 is None else as_start(x0)
     options = check(Options(method, line_search))
     placement = meshes.place(mesh, [np.zeros(())], (None,))
+    if (path := engine.check(checkpoint)) and placement and placement.spans_processes:
+        raise ValueError("A search on a mesh of several processes has no checkpoint. Drop it.")
     is_compiled = bool(jit or placement) or xp is jnp
     task = task_of(fun, jac, has_aux, constraints, like, args, Limits(bounds=bounds), options)
     if is_compiled:
@@ -149,7 +156,12 @@ def global_minimize(
 
     task = task._replace(limits=Limits(bounds=bounds))
     in_steps, at_once = _hoppers(task, now, space, placement, is_compiled, jit)
-    watch = loops.on_host(rounds, in_steps, at_once) if xp is np else loops.traced(rounds, at_once)  # type: ignore[arg-type]
+    journal = Journal(path, search, task, space) if path else None
+    with journal.held() if journal else contextlib.nullcontext():
+        if xp is np:
+            watch = loops.on_host(rounds, in_steps, at_once, journal)
+        else:
+            watch = loops.traced(rounds, at_once)  # type: ignore[arg-type]
     end = rounds.finish(watch._replace(rows=None))
     last = end.own._replace(status=end.status)
     try:  # after Ctrl-C, then or now, it takes no more evaluations

@@ -10,6 +10,7 @@ from jax import lax
 from jaxcg.driver import solve
 from jaxcg.driver.observers import Observed, Watch
 from jaxcg.driver.progress import Bar, Standing
+from jaxcg.hopping.checkpoint import Journal
 from jaxcg.hopping.hops import Ends, Hopper, Interrupted
 from jaxcg.hopping.search import Search, State
 from jaxcg.inputs.bounds import Bounds
@@ -42,18 +43,27 @@ class Rounds(Observed):
         return Standing(now.nfev, now.fun, now.grad_norm)
 
 
-def on_host(rounds: Rounds, in_steps: Hopper | None, at_once: Hopper | None) -> Watch:
+def on_host(
+    rounds: Rounds, in_steps: Hopper | None, at_once: Hopper | None, journal: Journal | None
+) -> Watch:
     """The last state. The hops are made `in_steps` until the compilation of `at_once` is earned.
 
     Only this search's own evaluations count for that, so that a seed always gives the same answer.
     """
     search, watch = rounds.solver, rounds.begin()
+    if journal:
+        watch = _resumed(dataclasses.replace(rounds, callback=None, bar=None), watch, journal)
     try:
         while rounds.is_running(watch):
             is_early = in_steps and search.least_nfev(watch.inner) < EARNED
             hopper: Any = in_steps if is_early or not at_once else at_once
             ends = _round(search, hopper, watch.inner)
-            watch = rounds.tell(watch, Ends._make(map(np.asarray, ends)))
+            ends = Ends._make(
+                map(np.asarray, ends, [search.region.width.dtype] * 2 + [np.int32] * 2)
+            )
+            if journal:
+                journal.add(search.left(watch.inner), ends)
+            watch = rounds.tell(watch, ends)
     except KeyboardInterrupt as interrupt:
         if isinstance(interrupt, Interrupted):
             watch = watch._replace(inner=search.tell(watch.inner, *interrupt.args))
@@ -63,6 +73,12 @@ def on_host(rounds: Rounds, in_steps: Hopper | None, at_once: Hopper | None) -> 
     finally:
         if rounds.bar:
             rounds.bar.close()
+    return watch
+
+
+def _resumed(rounds: Rounds, watch: Watch, journal: Journal) -> Watch:
+    while rounds.is_running(watch) and (ends := journal.recall(rounds.solver.left(watch.inner))):
+        watch = rounds.tell(watch, ends)
     return watch
 
 
@@ -79,4 +95,4 @@ def _round(search: Search, hopper: Hopper, state: State) -> Ends:
     hops, maxfev = search.ask(state)
     bounds = Bounds(search.region.lower, search.region.upper)
     limits = Limits(None, search.ftarget, UNLIMITED, maxfev, bounds)
-    return hopper(hops, limits, search.maxfev - state.tally.nfev)
+    return hopper(hops, limits, search.left(state))

@@ -133,8 +133,12 @@ class Search(Solver):
 
     def ask(self, state: State) -> tuple[Hops, Any]:
         """The hops, and the evaluations that each may take."""
-        share = (self.maxfev - state.tally.nfev) // self.size
+        share = self.left(state) // self.size
         return state.hops, self.xp.minimum(share, self.hop_maxfev).astype(np.int32)
+
+    def left(self, state: State) -> Any:
+        """The evaluations that it may still make."""
+        return self.maxfev - state.tally.nfev
 
     def tell(self, state: State, ends: Ends) -> State:
         with _leniently():

@@ -78,7 +78,7 @@ def solve(
     args_axes = inputs.resolve_axes(args_axes, args, count)
     limits = checked_limits(task.limits, starts, batched=True, name="starts")
     bounds, bounds_axes = inputs.split_bounds(limits.bounds, starts)
-    path = _check(lanes, progress, checkpoint)
+    path = check(checkpoint, lanes, progress)
     leading = (0,) * len(jax.tree.leaves(starts))
     placement = meshes.place(mesh, jax.tree.leaves((starts, args)), leading + args_axes)
     call = capture(
@@ -100,7 +100,7 @@ def solve(
     return chunks.run_in_steps(job, placement, bool(progress), open_checkpoint)
 
 
-def _check(lanes: Any, progress: Any, checkpoint: Any) -> Path | None:
+def check(checkpoint: Any, lanes: Any = None, progress: Any = False) -> Path | None:
     """Refuse what cannot work. Returns the checkpoint's path."""
     is_integer = isinstance(lanes, numbers.Integral) and not isinstance(lanes, bool)
     if not (lanes is None or (is_integer and lanes >= 1)):
@@ -112,7 +112,7 @@ def _check(lanes: Any, progress: Any, checkpoint: Any) -> Path | None:
     if (progress or checkpoint) and not xla.is_outermost():
         name = "checkpoint" if checkpoint else "progress"
         raise ValueError(
-            f"{name} needs the sweep to return to Python between chunks, which it cannot do under "
+            f"{name} needs the call to return to Python as it goes, which it cannot do under "
             f"jit, grad or vmap. Drop {name}, or make the call plainly: it compiles itself."
         )
     return Path(checkpoint).expanduser() if checkpoint else None

@@ -1,1 +1,1 @@
-"""The file in which a sweep saves its results as they come."""
+"""The file in which a sweep saves its results as they come. A search has one like it."""

@@ -23,7 +23,7 @@ from jaxcg.oracle.function import Function
 from jaxcg.results.minimum import Result
 from jaxcg.sweep import inputs
 from jaxcg.sweep.checkpoint import sketch
-from jaxcg.sweep.checkpoint.probes import Prober, read_rule
+from jaxcg.sweep.checkpoint.probes import Prober, PythonProber, read_rule
 from jaxcg.sweep.job import Job
 
 _LIMITS = ("gtol", "ftarget", "maxiter", "maxfev")
@@ -38,21 +38,23 @@ class Fingerprint:
         record: What a file keeps of it, fit for JSON.
     """
 
-    def __init__(self, job: Job, now: Call, task: Task, args: tuple[Any, ...]) -> None:
-        """`now` is the capture of `task`, and `args` are its own, wrapped."""
-        options, self._prober = check(task.options), Prober(job, now)
+    def __init__(self, job: Job, now: Call | None, task: Task, args: tuple[Any, ...]) -> None:
+        """`now` is the capture of `task`, if JAX can trace it. `args` are its own, wrapped."""
+        options = check(task.options)
+        self._prober = Prober(job, now) if now else PythonProber(job, task)
+        now = now or Call((), options, axes=(None,) * len(jax.tree.leaves(args)))
         starts, data, limits = job.operands
         readings = self._prober.at_starts()
         if callable(options.method.rule):
             readings["rule"] = read_rule(options.method, self._prober.dtype)
-        closed = [*data[len(data) - now.closed :], *sketch.constants(self._prober.trace())]
+        closed = [*data[len(data) - now.closed :], *self._prober.constants()]
         self.record: dict[str, Any] = {
             "count": job.size,
             "starts": _digest(jax.tree.leaves(starts), ""),
             "args": _digest_args(args, now),
             "options": _options(options, task.functions[0])
             | dict(zip(_LIMITS, map(_plain, task.limits[:4]), strict=True))
-            | {"bounds": _describe_bounds(limits.bounds), "settings": repr(task.algorithm.settings)}
+            | {"bounds": describe(limits.bounds), "settings": repr(task.algorithm.settings)}
             | {"constraints": str(len(task.functions) - 1)},
             "tolerance": math.sqrt(self._prober.eps),
             "probes": {name: _encode(values) for name, values in readings.items()},
@@ -60,6 +62,11 @@ class Fingerprint:
             "mixes_args": any(leaf is UNREAD for leaf in now.args),
             "data": list(map(sketch.of, closed)),
         }
+
+    def add(self, options: dict[str, Any], probes: dict[str, Any]) -> None:
+        """Know it also by these options, and by rows of what further functions return."""
+        self.record["options"] |= {name: _plain(value) for name, value in options.items()}
+        self.record["probes"] |= {name: _encode(values) for name, values in probes.items()}
 
     def differences(self, stored: dict[str, Any]) -> Iterator[str]:
         """In words, what the sweep with the record `stored` had that this one has not."""
@@ -113,6 +120,7 @@ class Fingerprint:
         """Whether these saved minima are this objective's, where `stored` leaves that open."""
         if self._is_traced_like(stored) or not isinstance(results, Result):
             return True
+        assert isinstance(self._prober, Prober)
         rows = rows[np.isfinite(np.asarray(results.fun)[rows]) & np.asarray(results.success)[rows]]
         then, eps = results.fun[rows].astype(float), self._prober.eps
         now = self._prober.values(jax.tree.map(lambda a: a[rows], results.x), rows)
@@ -159,8 +167,9 @@ def _digest_args(args: tuple[Any, ...], now: Call) -> str:
     return _digest(arrays, repr((tuple(axes), words)))
 
 
-def _describe_bounds(bounds: Any) -> str:
-    return "None" if bounds is None else "#" + _digest(jax.tree.leaves(bounds), "")[:16]
+def describe(arrays: Any) -> str:
+    """A short hash of a pytree, as the value of an option."""
+    return "None" if arrays is None else "#" + _digest(jax.tree.leaves(arrays), "")[:16]
 
 
 def _options(options: Options, function: Function) -> dict[str, Any]:

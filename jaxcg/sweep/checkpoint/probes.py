@@ -2,21 +2,24 @@
 
 import functools
 import zlib
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
 from jaxcg.backend import cache
 from jaxcg.directions import Method, Products
+from jaxcg.driver.task import Task
 from jaxcg.inputs.options import Options
-from jaxcg.inputs.space import Space, as_inexact
+from jaxcg.inputs.space import Space, as_inexact, in_float64
+from jaxcg.oracle.caller import Caller
 from jaxcg.oracle.capture import Axes, Call
 from jaxcg.oracle.function import Function
 from jaxcg.sweep import inputs
+from jaxcg.sweep.checkpoint import sketch
 from jaxcg.sweep.job import Job
 
 # The probes cost about as much as one short solve.
@@ -52,9 +55,34 @@ class Prober:
             return np.empty(0)
         return np.asarray(self._read(0.0, x, *self._job.rows(rows)[1:])["objective"], float)
 
-    def trace(self) -> core.ClosedJaxpr:
-        """A trace that has the functions in it."""
-        return self._read.trace(0.0, *self._sample).jaxpr
+    def constants(self) -> Iterable[Any]:
+        """The arrays and numbers in a trace of the functions."""
+        return sketch.constants(self._read.trace(0.0, *self._sample).jaxpr)
+
+
+class PythonProber:
+    """Calls functions that JAX cannot trace, once at each start. Only their values can be seen."""
+
+    # Such a function may do some of its work in float32.
+    dtype, eps = np.dtype(float), 1e-10
+
+    def __init__(self, job: Job, task: Task) -> None:
+        self._points = [job.rows(np.asarray(row))[0] for row in range(job.size)]
+        self._task = task
+
+    def at_starts(self) -> dict[str, Any]:
+        """For each function, a row for each start: the objective, or all that a constraint has."""
+        readings = {}
+        for index, function in enumerate(self._task.functions):
+            space, _ = in_float64(self._points[0])
+            call = Caller(function.fun, space, self._task.args, widens=False)
+            each = (jax.tree.leaves(call(in_float64(x)[1])) for x in self._points)
+            rows = [np.concatenate(leaves if index else leaves[:1], axis=None) for leaves in each]
+            readings[f"constraint {index - 1}" if index else "objective"] = rows
+        return readings
+
+    def constants(self) -> Iterable[Any]:
+        return ()
 
 
 @functools.lru_cache(maxsize=cache.CAPACITY)

@@ -15,22 +15,24 @@ from pathlib import Path
 from typing import BinaryIO
 
 FORMAT_VERSION = 2
-_TITLE = b"jaxcg-sweep %d\n"
 _SEAL = b"%020d %64s\n"  # how many bytes after it count, and their SHA-256
-_SEAL_AT = len(_TITLE % FORMAT_VERSION)
-_BODY = _SEAL_AT + len(_SEAL % (0, b""))
 _BLOCK = 2**24  # bytes read at a time
 
 
 class Sealed:
     """The file at `path`, locked against other writers from `open` or `write` until `close`.
 
+    Args:
+        kind: What it is the checkpoint of, whose `latest` format is written.
+
     Attributes:
         version: Its format, or None if there is no file yet.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, kind: str = "sweep", latest: int = FORMAT_VERSION) -> None:
+        self.path, self._kind, self._latest = path, kind, latest
+        self._title = f"jaxcg-{kind} {latest}\n".encode()
+        self._body = len(self._title) + len(_SEAL % (0, b""))
         self.version: int | None = None
         self._file: BinaryIO | None = None
         self._hash, self._length = hashlib.sha256(), 0
@@ -45,13 +47,13 @@ class Sealed:
             return None
         file = self._acquire()
         self._verify(file)
-        file.seek(_BODY)
+        file.seek(self._body)
         return file
 
     @property
     def end(self) -> int:
         """Where the sealed part ends. What follows was cut off by a kill, and is written over."""
-        return _BODY + self._length
+        return self._body + self._length
 
     def write(self, parts: Iterable[bytes]) -> None:
         """Make the file, or replace the one that is open, all at once and in the present format."""
@@ -60,26 +62,26 @@ class Sealed:
         self._hash, self._length = hashlib.sha256(), 0
         try:
             with open(draft, "xb") as file:
-                file.write(_TITLE % FORMAT_VERSION + self._seal())
+                file.write(self._title + self._seal())
                 for part in parts:
                     file.write(part)
                     self._cover(part)
-                _write(file, _SEAL_AT, self._seal())
+                _write(file, len(self._title), self._seal())
             self._publish(draft, target)
         finally:
             draft.unlink(missing_ok=True)
         _sync_folder(target.parent)
         self.close()
-        self.version = FORMAT_VERSION
-        if self._acquire().read(_BODY)[_SEAL_AT:] != self._seal():
-            raise self.refusal("is in use by another sweep")
+        self.version = self._latest
+        if self._acquire().read(self._body)[len(self._title) :] != self._seal():
+            raise self.refusal(f"is in use by another {self._kind}")
 
     def append(self, data: bytes) -> None:
         """Add to the file that is open."""
         assert self._file is not None
         _write(self._file, self.end, data)
         self._cover(data)
-        _write(self._file, _SEAL_AT, self._seal())
+        _write(self._file, len(self._title), self._seal())
 
     def close(self) -> None:
         """Let others use the file."""
@@ -98,7 +100,7 @@ class Sealed:
             try:
                 _claim(draft, target)
             except FileExistsError:
-                raise self.refusal("was made by something else while this sweep began") from None
+                raise self.refusal("was made by something else while this call began") from None
             return
         if sys.platform == "win32":  # it cannot replace a file that is open
             self.close()
@@ -107,7 +109,7 @@ class Sealed:
     def _acquire(self) -> BinaryIO:
         self._file = file = open(self.path, "r+b")  # noqa: SIM115
         if not (_lock(file) and os.path.samestat(os.fstat(file.fileno()), self.path.stat())):
-            raise self.refusal("is in use by another sweep")
+            raise self.refusal(f"is in use by another {self._kind}")
         return file
 
     def _cover(self, data: bytes) -> None:
@@ -118,16 +120,18 @@ class Sealed:
         return _SEAL % (self._length, self._hash.hexdigest().encode())
 
     def _verify(self, file: BinaryIO) -> None:
-        title = re.fullmatch(rb"jaxcg-sweep ([1-9]\d*)\n", file.readline(_BODY))
+        title = re.fullmatch(
+            rb"jaxcg-%s ([1-9]\d*)\n" % self._kind.encode(), file.readline(self._body)
+        )
         if title is None:
-            raise self.refusal("is not a checkpoint of a sweep, or is a damaged one")
+            raise self.refusal(f"is not a checkpoint of a {self._kind}, or is a damaged one")
         self.version = int(title[1])
-        if self.version > FORMAT_VERSION:
+        if self.version > self._latest:
             raise ValueError(
                 f"The checkpoint {self.path} has the newer format {self.version}, and this jaxcg "
-                f"reads up to {FORMAT_VERSION}. It is left as it is. Upgrade jaxcg to resume it."
+                f"reads up to {self._latest}. It is left as it is. Upgrade jaxcg to resume it."
             )
-        seal = file.readline(_BODY)
+        seal = file.readline(self._body)
         claimed = int(digits[0]) if (digits := re.match(rb"\d+", seal)) else 0
         while block := file.read(min(claimed - self._length, _BLOCK)):
             self._cover(block)
