@@ -102,6 +102,8 @@ def agrees(fun: Any, args: Any, now: capture.Call, sample: Sample, closely: bool
     """
     stepped, like = now.kept(_stepped), on_host(sample.x0)
     data = tuple(sample.rows.get(index, leaf) for index, leaf in enumerate(now.args))
+    if any(isinstance(leaf, jax.Ref) for leaf in data):
+        return True  # another evaluation may change it
     jaxpr = stepped.jitted.trace(like, data).jaxpr.jaxpr
     if any("callback" in equation.primitive.name for equation, _ in cost.equations(jaxpr)):
         return True  # it may count its evaluations, or be a simulator
