@@ -1,4 +1,4 @@
-"""A sweep as chunks of starts, run from the host: to use every core, show progress or save it.
+"""A sweep as chunks of starts, run from the host: to use every core, show or save it, or make room.
 
 A native kernel uses every core by itself. XLA runs a loop over small arrays on one core, so there
 each core gets a thread and chunks of its own.
@@ -30,13 +30,18 @@ CHUNKS_PER_CORE = 8
 STEPS, LEAST_STEPS = 100, 16
 # In starts for each lane: enough that lanes seldom drain, and past which nothing more is gained.
 LEAST_REFILLS, MOST_REFILLS = 8, 1024
+# A device may hold a member's data and results this many times over: as given, and in a loop.
+COPIES = 4
 
 
 def run(job: Job, placement: meshes.Placement | None) -> Any:
     """The results of `job`, from all cores if this is a plain call on a CPU."""
     leaves = jax.tree.leaves(job.operands)
-    if placement or not xla.is_outermost() or not _is_on_host(leaves):
+    if placement or not xla.is_outermost():
         return job.mapped(placement)(*job.operands)
+    if not _is_on_host(leaves):
+        size = _most_members(job)
+        return job.mapped()(*job.operands) if size >= job.size else _in_parts(job, size)
     device, workers = xla.committed_device(leaves), min(xla.cores(), job.size)
     if direct := native.prepare(job):
         direct.solve(0, job.size)
@@ -56,6 +61,44 @@ def run(job: Job, placement: meshes.Placement | None) -> Any:
     return table.on_device(device)
 
 
+def _in_parts(job: Job, most: int) -> Any:
+    """The results of a job that its device has no room for. They stay in the host's memory."""
+    job, size = (
+        job.staged(xla.committed_device(jax.tree.leaves(job.operands))),
+        _even(job.size, most),
+    )
+    table = Table(job.size, job.mapped().plain.eval_shape(*job.chunk(0, size)))
+    for first in range(0, job.size, size):
+        table.write(slice(first, first + size), job.mapped()(*job.chunk(first, size)))
+    return table.on_device(xla.host_device())
+
+
+def _most_members(job: Job) -> int:
+    """How many the one device has room for. A pool's own memory does not grow with their number."""
+    leaves = jax.tree.leaves(job.operands)
+    if xla.is_spread(leaves) or (free := _free_bytes(leaves)) is None:
+        return job.size
+    member = job.member()
+    pairs = zip(jax.tree.leaves(member), job.axes, strict=True)
+    own = [leaf for leaf, axis in pairs if axis is not None]
+    own += jax.tree.leaves(job.solve.plain.eval_shape(*member))
+    return max(free // (COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in own)), 1)
+
+
+def _free_bytes(leaves: list[Any]) -> int | None:
+    """On the device that would work on these arrays. None if it has no limit, as a CPU has not."""
+    device = xla.committed_device(leaves) or jax.default_device.value
+    if device is None or isinstance(device, str):
+        device = jax.local_devices(backend=device)[0]
+    stats = device.memory_stats() or {}
+    return stats["bytes_limit"] - stats["bytes_in_use"] if stats.get("bytes_limit") else None
+
+
+def _even(count: int, most: int) -> int:
+    """The size of nearly equal chunks, since the last is filled up with repeats."""
+    return -(-count // -(-count // most))
+
+
 def run_in_steps(
     job: Job,
     placement: meshes.Placement | None,
@@ -65,7 +108,7 @@ def run_in_steps(
     """The results of `job`, reported or saved as they come. A checkpoint may hold a part."""
     leaves = jax.tree.leaves(job.operands)
     placement = placement and placement._replace(gather=True)
-    device = None if placement else xla.committed_device(leaves)
+    home = device = None if placement else xla.committed_device(leaves)
     is_on_host = not placement and _is_on_host(leaves)
     job = job.staged(device)
     saved = open_checkpoint(job)
@@ -77,6 +120,8 @@ def run_in_steps(
         on_cpu = (placement.platform if placement else xla.platform(leaves)) == "cpu"
         devices = placement.mesh.size if placement else 1
         size = devices * step_size(-(-job.size // devices), job.lanes(on_cpu), workers)
+        if not placement and (most := _most_members(job)) < job.size:
+            size, home = min(size, most), xla.host_device()
         table = Table(job.size, solver.plain.eval_shape(*job.chunk(0, size)))
 
     with contextlib.ExitStack() as stack:
@@ -104,14 +149,14 @@ def run_in_steps(
             if saved:
                 saved.add(first)
             advance(min(size, job.size - first))
-    return table.on_device(device)
+    return table.on_device(home)
 
 
 def step_size(count: int, lanes: int, workers: int) -> int:
     """The starts in a chunk that is reported or saved, out of `count` on one device."""
     least = min(LEAST_REFILLS * lanes, max(lanes, count // LEAST_STEPS)) if lanes > 1 else 1
     size = min(max(count // STEPS, least), MOST_REFILLS * lanes, -(-count // workers))
-    return -(-count // -(-count // size))  # nearly equal, since the last is filled up with repeats
+    return _even(count, size)
 
 
 def _is_on_host(leaves: list[Any]) -> bool:
