@@ -3,8 +3,10 @@
 It does not if the function catches JAX's refusal of a concrete value, adds to an array in place
 through another name, or draws NumPy's random numbers. One untraced call shows that. It costs as
 much as JAX takes to compile each operation alone, so it is made once for each version of the code.
+Nor does it if the function remembers its points, which a tracer that is left behind shows.
 """
 
+import contextlib
 import copy
 import functools
 import types
@@ -15,11 +17,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcg import tree
 from jaxcg.backend import cache, cost, host, internals, xla
 from jaxcg.inputs.bounds import exact_bounds, flat_bounds
 from jaxcg.inputs.options import Options
 from jaxcg.inputs.space import in_float64, on_host
-from jaxcg.oracle import arguments, capture
+from jaxcg.oracle import arguments, capture, memory
 from jaxcg.oracle.caller import Caller
 from jaxcg.oracle.function import Function
 
@@ -29,6 +32,9 @@ AGREEMENT = 1e-2
 OFFSETS = 0.03, 0.3
 # A small change of a large value may be off by this many rounding errors of that.
 ROUNDINGS = 8
+# A function that keeps what it is given runs in Python, unless differences in more variables than
+# this would cost far more than the tracer that is left behind.
+MOST_DIFFERENCED = 256
 
 _verdicts = cache.Recent()
 
@@ -87,11 +93,13 @@ def version(fun: Any, leaves: list[Any]) -> Hashable:
 
 
 def _is_faithful_alone(fun: Callable[..., Any], x0: Any, args: Any, bounds: Any) -> bool:
-    try:
+    before, now = memory.Snapshot((fun, args)), None
+    with contextlib.suppress(capture.UntraceableError):  # the solve finds that out too
         now = capture.capture((Function(fun),), Options(), x0, args, optional=True, as_given=True)
-    except capture.UntraceableError:
-        return True  # the solve finds that out too
-    return agrees(fun, args, now, Sample(x0, bounds, {}))
+    if before.has_leaked() and (now is None or tree.size(x0) <= MOST_DIFFERENCED):
+        before.restore()
+        return False
+    return now is None or agrees(fun, args, now, Sample(x0, bounds, {}))
 
 
 def agrees(fun: Any, args: Any, now: capture.Call, sample: Sample, closely: bool = False) -> bool:
@@ -161,32 +169,15 @@ def _code(value: Any, seen: set[int]) -> Iterator[Hashable]:
     if isinstance(value, types.FunctionType):
         yield value.__code__
         if not str(value.__module__).startswith(("jax.", "numpy", "scipy")):
-            reached = list(_names(value).values()) + list(map(_content, value.__closure__ or ()))
+            reached = list(memory.globals_of(value).values()) + list(
+                map(memory.content, value.__closure__ or ())
+            )
     elif isinstance(value, functools.partial):
         reached = [value.func, *value.args, *value.keywords.values()]
     else:
         reached = [getattr(value, "__func__", None), vars(type(value)).get("__call__")]
     for each in reached:
         yield from _code(each, seen)
-
-
-def _names(function: types.FunctionType) -> dict[str, Any]:
-    """The globals that a function, or one that it defines, may read."""
-
-    def used(code: types.CodeType) -> Iterator[str]:
-        yield from code.co_names
-        for constant in code.co_consts:
-            yield from used(constant) if isinstance(constant, types.CodeType) else ()
-
-    scope = function.__globals__
-    return {name: scope[name] for name in used(function.__code__) if name in scope}
-
-
-def _content(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:  # the name is not bound yet
-        return None
 
 
 def frozen(function: Any) -> Any:
@@ -196,12 +187,12 @@ def frozen(function: Any) -> Any:
         return functools.partial(frozen(function.func), *args, **function.keywords)
     if not isinstance(function, types.FunctionType):
         return function
-    contents = map(_content, function.__closure__ or ())
+    contents = map(memory.content, function.__closure__ or ())
     is_wrapper = function.__module__ and function.__module__.startswith("jaxcg.fitting")
     cells = tuple(map(types.CellType, map(frozen, contents) if is_wrapper else contents))
     scope = {name: value for name, value in function.__globals__.items() if name[:2] == "__"}
     copy = types.FunctionType(
-        function.__code__, scope | _names(function), None, function.__defaults__, cells
+        function.__code__, scope | memory.globals_of(function), None, function.__defaults__, cells
     )
     copy.__kwdefaults__ = function.__kwdefaults__
     return copy

@@ -247,6 +247,47 @@ def test_a_function_in_numpy_gets_the_users_own_list():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
+def test_a_function_that_keeps_a_history_gets_every_point_and_no_tracer(solver, xp):
+    history = {"points": [], "count": 0}
+
+    def logged(x):
+        history["points"].append(x)
+        history["count"] += 1
+        return xp.exp(x) - 5
+
+    for _ in range(2):
+        np.testing.assert_allclose(SOLVERS[solver](logged, np.ones(1)), np.log(5), rtol=1e-3)
+    assert len(np.stack(history["points"])) == history["count"] > 6
+
+
+def in_a_global(x):
+    global LAST
+    LAST = x
+    return x - 3
+
+
+def test_a_function_may_remember_its_last_point():
+    class Cached:
+        x = value = None
+
+        def __call__(self, x):
+            if self.x is None or (x != self.x).any():
+                self.x, self.value = x, x - 3
+            return self.value
+
+    def in_a_cell(x):
+        nonlocal last
+        last = x
+        return x - 3
+
+    cached, last = Cached(), None
+    for residual in (cached, in_a_cell, in_a_global):
+        np.testing.assert_allclose(by_minimize(residual, np.ones(2)), 3, rtol=1e-5)
+    np.testing.assert_allclose([cached.x, last, LAST], 3, rtol=0.1)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_an_index_out_of_range_is_an_error(solver):
     with pytest.raises(IndexError):
         SOLVERS[solver](lambda x: x - 2 * x[2] - 1, np.ones(2))
