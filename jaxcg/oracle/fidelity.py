@@ -28,6 +28,8 @@ from jaxcg.oracle.function import Function
 
 # The two agree if they differ by no more than this share of the largest value.
 AGREEMENT = 1e-2
+# They agree closely within this share. The errors of rounded data mostly cancel in a sum.
+CLOSE = 1e-4
 # They are compared this far from the start, which may be a zero of the terms that differ.
 OFFSETS = 0.03, 0.3
 # A small change of a large value may be off by this many rounding errors of that.
@@ -106,7 +108,7 @@ def agrees(fun: Any, args: Any, now: capture.Call, sample: Sample, closely: bool
     """Whether `now`, the capture of `fun`, returns what Python does near the start of a solve.
 
     Args:
-        closely: Compare its change between two points too, which large data would hide.
+        closely: Also compare its change between two points, which large data would hide.
     """
     stepped, like = now.kept(_stepped), on_host(sample.x0)
     data = tuple(sample.rows.get(index, leaf) for index, leaf in enumerate(now.args))
@@ -131,7 +133,10 @@ def agrees(fun: Any, args: Any, now: capture.Call, sample: Sample, closely: bool
         except (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError):
             return True  # it is written for JAX's arrays alone, or has no value here
         with np.errstate(over="ignore"):
-            pairs.append((_numbers(stepped.on(point, data)(point)), _numbers(plain)))
+            both = stepped.on(point, data)(point), plain
+        # An objective's value comes first, and a large aux would hide it.
+        kept = slice(1 if now.functions[0].is_scalar else None)
+        pairs.append([_numbers(jax.tree.leaves(returned)[kept]) for returned in both])
     if any(ours.shape != theirs.shape for ours, theirs in pairs):
         return False
     ours, theirs = map(np.stack, zip(*pairs, strict=True))
@@ -140,17 +145,16 @@ def agrees(fun: Any, args: Any, now: capture.Call, sample: Sample, closely: bool
     ours, theirs = ours[:, counts], theirs[:, counts]
     narrow = np.finfo(np.float32)
     rounding = ROUNDINGS * float(narrow.eps) * abs(theirs).max(initial=0) + float(narrow.tiny)
-    return _is_near(ours, theirs, rounding) and _is_near(
-        np.diff(ours, axis=0), np.diff(theirs, axis=0), rounding
-    )
+
+    def is_near(ours: np.ndarray, theirs: np.ndarray, share: float) -> bool:
+        return bool(np.all(abs(ours - theirs) <= share * abs(theirs).max(initial=0) + rounding))
+
+    changes = np.diff(ours, axis=0), np.diff(theirs, axis=0)
+    return is_near(ours, theirs, CLOSE if closely else AGREEMENT) and is_near(*changes, AGREEMENT)
 
 
 def _stepped(call: capture.Call) -> host.Stepped:
     return host.Stepped(lambda x, args: call.functions[0].fun(x, *args))
-
-
-def _is_near(ours: np.ndarray, theirs: np.ndarray, rounding: float) -> bool:
-    return bool(np.all(abs(ours - theirs) <= AGREEMENT * abs(theirs).max(initial=0) + rounding))
 
 
 def _numbers(returned: Any) -> np.ndarray:

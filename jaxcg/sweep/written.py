@@ -5,6 +5,7 @@ is compared with Python on the members whose data would suffer most from that.
 """
 
 import enum
+import functools
 import hashlib
 from collections.abc import Iterator
 from typing import Any
@@ -52,7 +53,7 @@ def need(task: Task, args_axes: Any) -> Need:
     leaves, most = jax.tree.leaves((task.x0, as_tuple(task.args))), Need.NOTHING
     for function in task.functions:
         if (version := fidelity.version(function.fun, leaves)) is not None:
-            key, given = (version, axes, digest.digest()), (function.fun, task, axes, members)
+            key, given = (version, axes, digest.digest()), (function, task, axes, members)
             with xla.beside(leaves):
                 most = max(most, _verdicts.get(key, _need, *given, bool(rounded)))
     return most
@@ -73,19 +74,24 @@ def widened(starts: Any) -> Any:
     return space.unpack(flat)
 
 
-def _need(fun: Any, task: Task, axes: Axes, members: list[int], is_rounded: bool) -> Need:
-    if _agrees(fun, task, axes, members, is_rounded) is not False:  # or the solve says why not
-        return Need.NOTHING
+def _need(function: Function, task: Task, axes: Axes, members: list[int], is_rounded: bool) -> Need:
+    agrees = functools.partial(
+        _agrees, Function(function.fun, None, function.is_scalar), axes, members
+    )
     if is_rounded:
+        if agrees(task, closely=True) is not False:
+            return Need.NOTHING
         with jax.enable_x64(True):
-            if _agrees(fun, task._replace(x0=widened(task.x0)), axes, members, True):
+            if agrees(task._replace(x0=widened(task.x0)), closely=True):
                 return Need.FLOAT64
-    return Need.PYTHON
+    return Need.PYTHON if agrees(task, closely=False) is False else Need.NOTHING
 
 
-def _agrees(fun: Any, task: Task, axes: Axes, members: list[int], closely: bool) -> bool | None:
-    """None if JAX cannot trace `fun`."""
-    given = (Function(fun),), Options(), task.x0, task.args, axes
+def _agrees(
+    function: Function, axes: Axes, members: list[int], task: Task, closely: bool
+) -> bool | None:
+    """None if JAX cannot trace the function, which the solve then finds out."""
+    given = (function,), Options(), task.x0, task.args, axes
     try:
         now = capture(*given, optional=True, as_given=True)
     except UntraceableError as error:
@@ -93,7 +99,7 @@ def _agrees(fun: Any, task: Task, axes: Axes, members: list[int], closely: bool)
             return None
         now = capture(*given, as_given=True)  # it returns a constant, which may be a penalty
     samples = (_sample(task, axes, member) for member in members)
-    return all(fidelity.agrees(fun, task.args, now, sample, closely) for sample in samples)
+    return all(fidelity.agrees(function.fun, task.args, now, sample, closely) for sample in samples)
 
 
 def _sample(task: Task, axes: Axes, member: int) -> fidelity.Sample:
@@ -132,7 +138,7 @@ def _extremes(array: np.ndarray, axis: int) -> Iterator[int]:
         yield int(np.unravel_index(place, array.shape)[axis])
     if array.ndim > 1:
         rows = np.moveaxis(array, axis, 0)
-        first, last = (rows[(slice(None), *[end] * (array.ndim - 1))] for end in (0, -1))
+        first, last = (rows.T[(end,) * (array.ndim - 1)] for end in (0, -1))
         with np.errstate(all="ignore"):
             spread = abs(last / first - 1)
         yield int(np.where(spread > 0, spread, np.inf).argmin())

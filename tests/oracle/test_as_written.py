@@ -150,6 +150,16 @@ def test_a_batch_notices_other_data_and_does_not_compare_the_same_twice():
     np.testing.assert_allclose(fit(one_late_row).x, 2000, rtol=1e-6)
 
 
+@pytest.mark.parametrize("epoch", [1e8, 1.7e9])
+def test_neither_a_sum_nor_a_large_aux_hides_the_rounding(epoch):
+    def value(p, t, y):
+        return jnp.sum(since_first(p, t, y) ** 2), t[0]
+
+    args = TIMES - 1.7e9 + epoch, 3 * ELAPSED
+    found = jaxcg.multistart(value, np.ones(3), args, args_axes=0, has_aux=True)
+    np.testing.assert_allclose(found.x, 3, rtol=1e-6)
+
+
 def penalised(x):
     try:
         return (math.exp(x[0]) - 5) ** 2
