@@ -89,7 +89,8 @@ def version(fun: Any, leaves: list[Any]) -> Hashable:
 
     None if there is nothing to compare: a function that is jitted follows JAX's rules.
     """
-    if type(fun) is internals.JITTED or isinstance(fun, jax.stages.Wrapped) or xla.is_spread(leaves):
+    is_jitted = type(fun) is internals.JITTED or isinstance(fun, jax.stages.Wrapped)
+    if is_jitted or xla.is_spread(leaves):
         return None
     return *_code(fun, set()), *map(np.shape, leaves[:1]), *map(type, leaves)
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg import tree
 from jaxcg.results.minimum import Result
 from jaxcg.results.status import Status
 from jaxcg.sweep import grouping, meshes
@@ -72,15 +73,16 @@ def best_result(result: Result) -> Result:
     """
     _require_batch(result)
     result = jax.tree.map(meshes.unsplit, result)
-    finite = jnp.isfinite(_values(result))
+    xp = tree.library(*jax.tree.leaves(result))  # NumPy's arrays keep their float64
+    finite = xp.isfinite(_values(result))
     eligible = finite & result.success
     for fallback in (finite & (result.status != int(Status.UNBOUNDED)), finite):
-        eligible = jnp.where(jnp.any(eligible), eligible, fallback)
+        eligible = xp.where(xp.any(eligible), eligible, fallback)
     if getattr(result, "violation", None) is not None:
-        least = jnp.min(jnp.where(eligible, result.violation, jnp.inf))
+        least = xp.min(xp.where(eligible, result.violation, np.inf))
         eligible &= result.success | (result.violation <= least)
-    row = jnp.argmin(jnp.where(eligible, _values(result), jnp.inf))
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[row], result)
+    row = xp.argmin(xp.where(eligible, _values(result), np.inf))
+    return jax.tree.map(lambda leaf: xp.asarray(leaf)[row], result)
 
 
 def distinct_minima(result: Result, *, by: str = "x", tolerance: float | None = None) -> Minima:

@@ -158,6 +158,7 @@ def test_neither_a_sum_nor_a_large_aux_hides_the_rounding(epoch):
     args = TIMES - 1.7e9 + epoch, 3 * ELAPSED
     found = jaxcg.multistart(value, np.ones(3), args, args_axes=0, has_aux=True)
     np.testing.assert_allclose(found.x, 3, rtol=1e-6)
+    assert jaxcg.best_result(found).x.dtype == np.float64
 
 
 def penalised(x):
