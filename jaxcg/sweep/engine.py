@@ -12,9 +12,10 @@ from jaxcg.backend import xla
 from jaxcg.driver import width
 from jaxcg.driver.solve import in_one_program
 from jaxcg.driver.task import Program, Task, checked_limits, compiled
+from jaxcg.inputs.options import Options
 from jaxcg.oracle.arguments import wrap_args
 from jaxcg.oracle.capture import capture
-from jaxcg.sweep import chunks, inputs, meshes
+from jaxcg.sweep import chunks, inputs, meshes, written
 from jaxcg.sweep.checkpoint.file import Checkpoint
 from jaxcg.sweep.checkpoint.fingerprint import Fingerprint
 from jaxcg.sweep.job import Job
@@ -41,6 +42,24 @@ class Batching(NamedTuple):
             raise ValueError(f"{name} is for a batch of problems. {remedy}, or drop {name}.")
 
 
+def solve_as_written(task: Task, batching: Batching) -> Any:
+    """`solve` for a user's own functions. If they need float64, it gives NumPy's arrays of that."""
+    need = written.need(task, batching.args_axes)
+    if need is written.Need.PYTHON:
+        raise written.refusal("solve each problem by a call of its own, which runs it in Python")
+    if need is written.Need.NOTHING:
+        return solve(task, batching)
+    with jax.enable_x64(True):
+        return jax.device_get(solve(task._replace(x0=written.widened(task.x0)), batching))
+
+
+def arrays_read(task: Task, args_axes: Any) -> list[Any]:
+    """The arrays that the functions of a batch hand to JAX."""
+    axes = inputs.resolve_axes(args_axes, wrap_args(task.args), inputs.count_starts(task.x0))
+    call = capture(task.functions, Options(), task.x0, task.args, axes, as_given=True)
+    return jax.tree.leaves(call.args)
+
+
 def solve(
     task: Task,
     batching: Batching,
@@ -59,7 +78,7 @@ def solve(
     args_axes = inputs.resolve_axes(args_axes, args, count)
     limits = checked_limits(task.limits, starts, batched=True, name="starts")
     bounds, bounds_axes = inputs.split_bounds(limits.bounds, starts)
-    path = _check(lanes, progress, checkpoint)
+    path = check(checkpoint, lanes, progress)
     leading = (0,) * len(jax.tree.leaves(starts))
     placement = meshes.place(mesh, jax.tree.leaves((starts, args)), leading + args_axes)
     call = capture(
@@ -81,7 +100,7 @@ def solve(
     return chunks.run_in_steps(job, placement, bool(progress), open_checkpoint)
 
 
-def _check(lanes: Any, progress: Any, checkpoint: Any) -> Path | None:
+def check(checkpoint: Any, lanes: Any = None, progress: Any = False) -> Path | None:
     """Refuse what cannot work. Returns the checkpoint's path."""
     is_integer = isinstance(lanes, numbers.Integral) and not isinstance(lanes, bool)
     if not (lanes is None or (is_integer and lanes >= 1)):
@@ -93,7 +112,7 @@ def _check(lanes: Any, progress: Any, checkpoint: Any) -> Path | None:
     if (progress or checkpoint) and not xla.is_outermost():
         name = "checkpoint" if checkpoint else "progress"
         raise ValueError(
-            f"{name} needs the sweep to return to Python between chunks, which it cannot do under "
+            f"{name} needs the call to return to Python as it goes, which it cannot do under "
             f"jit, grad or vmap. Drop {name}, or make the call plainly: it compiles itself."
         )
     return Path(checkpoint).expanduser() if checkpoint else None
