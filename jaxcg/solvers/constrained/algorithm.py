@@ -69,12 +69,14 @@ class ConstrainedMinimisation(Algorithm):
         rows = max(_padded(m), min(2 * size, STRIDE))
         zeros: Any = np.zeros(size, x0.dtype)
         each = np.zeros(rows, x0.dtype)
-        normals = np.zeros((rows, size), x0.dtype) if dense else zeros
+        jacobian = np.zeros((rows, size), x0.dtype) if dense else zeros
         return Recipe(
             _stored,
             (_eps(problem), options.precondition and problem.space, rows, dense),
             (tree.pad(x0, size), count_of(problem, n), _completed(problem.limits, x0, size)),
-            Reading(None, zeros[0], zeros, None, Rows(each, each - np.inf, each + np.inf), normals),
+            Reading(
+                None, zeros[0], zeros, None, Rows(each, each - np.inf, each + np.inf), jacobian
+            ),
             lambda asked: read(
                 Request(asked.x[:n], *(a if a is None else a[:m] for a in asked[1:]))
             ),
@@ -151,8 +153,8 @@ def _solver(
 ) -> Constrained:
     limits = limits._replace(gtol=jnp.asarray(limits.gtol))
     x0, zeros, each = limits.bounds.clip(x0), jnp.zeros_like(x0), jnp.zeros(m, x0.dtype)
-    normals = jnp.zeros((m, len(x0)), x0.dtype) if dense else zeros
-    blank = Reading(zeros, zeros[0], zeros, aux, Rows(each, each, each), normals)
+    jacobian = jnp.zeros((m, len(x0)), x0.dtype) if dense else zeros
+    blank = Reading(zeros, zeros[0], zeros, aux, Rows(each, each, each), jacobian)
     common = (x0, base.first_size(x0, limits.bounds), limits, blank, plan.eps, plan.max_norm)
     return SQP(*common) if dense else Lagrangian(*common, plan)
 

@@ -82,18 +82,18 @@ class Reading(NamedTuple):
     jac: Array
     aux: Any
     rows: Rows
-    normals: Any  # the rows' Jacobian, or their gradients summed with the shifted multipliers
+    jacobian: Any  # the rows' Jacobian, or their gradients summed with the shifted multipliers
 
     @property
     def is_finite(self) -> Array:
-        parts = (self.fun, self.jac, self.rows.values, self.normals)
+        parts = (self.fun, self.jac, self.rows.values, self.jacobian)
         return jnp.all(jnp.isfinite(jnp.concatenate([part.ravel() for part in parts])))
 
 
-class Found(NamedTuple):
+class PrimalDual(NamedTuple):
     """A solver's result, in flat vectors."""
 
-    point: Reading  # without its normals
+    point: Reading  # without its Jacobian
     multipliers: Array
     units: Array
     tally: Tally
@@ -150,7 +150,7 @@ class Constrained(Solver):
         return End(x, fun, jac, tally.grad_norm, tally.status, tally.nit, tally.nfev, aux, own)
 
     @abc.abstractmethod
-    def found(self, state: Any) -> Found:
+    def found(self, state: Any) -> PrimalDual:
         """The best point so far."""
 
     @abc.abstractmethod

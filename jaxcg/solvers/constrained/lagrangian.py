@@ -17,7 +17,7 @@ from jaxcg.inputs.limits import UNLIMITED
 from jaxcg.results.status import RUNNING, Status
 from jaxcg.solvers import precision
 from jaxcg.solvers.constrained import base
-from jaxcg.solvers.constrained.base import Constrained, Found, Reading, Request, put, reach
+from jaxcg.solvers.constrained.base import Constrained, PrimalDual, Reading, Request, put, reach
 from jaxcg.solvers.minimiser import state as states
 from jaxcg.solvers.minimiser import stopping
 from jaxcg.solvers.minimiser.solver import Minimiser
@@ -124,10 +124,10 @@ class Lagrangian(Constrained):
             (state.tally.nfev >= self.limits.maxfev, Status.MAX_EVALUATIONS),
         )
 
-    def found(self, state: _State) -> Found:
+    def found(self, state: _State) -> PrimalDual:
         point = state.point
         multipliers = state.multipliers + self._request(state, point.x).shift(point.rows)
-        return Found(point._replace(normals=None), multipliers, state.units, state.tally)
+        return PrimalDual(point._replace(jacobian=None), multipliers, state.units, state.tally)
 
     def _measure(self, state: _State, reading: Reading) -> _State:
         """Take in the start or a probe. After the last, conclude the round."""
@@ -151,7 +151,7 @@ class Lagrangian(Constrained):
         inner, round_, value = self._inner, state.round, self._value(state, reading)
         request, before = self._request(state, reading.x), state.inner.tally
         carry = inner.tell(
-            state.inner, Point(reading.x, value, reading.jac - reading.normals, reading)
+            state.inner, Point(reading.x, value, reading.jac - reading.jacobian, reading)
         )
         now = inner.finish(carry)
         point: Reading = now.aux

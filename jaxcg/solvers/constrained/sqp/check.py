@@ -24,7 +24,9 @@ JUMP = 0.03
 
 def begin(state: State, free: Array, appreciable: Array) -> State:
     """Start to probe so many directions."""
-    check = put(state.check, free=free, allowance=appreciable, grain=0, column=NONE, sharpest=0)
+    check = put(
+        state.check, free=free, allowance=appreciable, noise_floor=0, column=NONE, sharpest=0
+    )
     watch = put(state.watch, idle=0, record=jnp.inf)
     return put(state, phase=states.CHOOSING, check=check, watch=watch)
 
@@ -43,7 +45,7 @@ def advance(solver: Constrained, state: State) -> State:
     s = jnp.where(jnp.isfinite(s), s, 0)
 
     def trespass(s: Array) -> Array:
-        rows = point.rows._replace(values=point.rows.values + times(point.normals, s))
+        rows = point.rows._replace(values=point.rows.values + times(point.jacobian, s))
         of_rows = jnp.where(jumps, reach(rows.excess, state.merit.units), 0)
         return reach(x + s - solver.box.clip(x + s), size) + of_rows
 
@@ -66,8 +68,8 @@ def measure(solver: Constrained, state: State, old: Reading, new: Reading) -> St
     model, check, eps = state.model, state.check, solver.eps
     s, change = new.x - old.x, states.gradient_change(model, old, new)
     curvature = tree.dot(s, change)
-    y = abs(model.multipliers[: len(old.normals)])
-    slopes = abs(old.jac) + times(y, abs(old.normals))
+    y = abs(model.multipliers[: len(old.jacobian)])
+    slopes = abs(old.jac) + times(y, abs(old.jacobian))
     noise = eps * (tree.dot(abs(s), slopes) + _length(eps) * check.allowance)
 
     # Rounding and bounds may have bent the probe, so find how far it went along its column.
@@ -82,7 +84,7 @@ def measure(solver: Constrained, state: State, old: Reading, new: Reading) -> St
     is_sharper = (curvature < -NEGATIVE * noise) & (curvature < check.sharpest)
     check = put(
         check,
-        grain=check.grain
+        noise_floor=check.noise_floor
         + jnp.where(new.is_finite, curvature, 0).clip(0) * (eps / _length(eps)) ** 2,
         sharpest=jnp.where(is_sharper, curvature, check.sharpest),
         escape=jnp.where(is_sharper, s, check.escape),

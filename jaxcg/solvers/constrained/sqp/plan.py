@@ -13,7 +13,7 @@ from jaxcg.solvers.constrained import base
 from jaxcg.solvers.constrained.base import Constrained, Reading, put, reach
 from jaxcg.solvers.constrained.sqp import check, quadratic, search
 from jaxcg.solvers.constrained.sqp import state as states
-from jaxcg.solvers.constrained.sqp.quadratic import NONE, Program, times
+from jaxcg.solvers.constrained.sqp.quadratic import NONE, QuadraticProgram, times
 from jaxcg.solvers.constrained.sqp.state import Merit, State, Watch
 
 # With no curvature known, a step without constraints has this length.
@@ -41,7 +41,7 @@ GROSS = 1000
 class _Standing(NamedTuple):
     """What the model says of the iterate."""
 
-    promise: Array  # the decrease that its step promises
+    decrement: Array  # Newton's: the decrease that its step promises
     appreciable: Array
     is_feasible: Array
     is_nearly_feasible: Array  # which will do when progress has ended
@@ -65,7 +65,7 @@ def restart(solver: Constrained, state: State) -> State:
         model=state.model._replace(factor=jnp.diag(size * jnp.sqrt(FIRST_STEP / scale))),
         merit=Merit(jnp.zeros_like(units), units, penalty, jnp.int32(0)),
         watch=Watch(jnp.int32(0), jnp.full_like(scale, jnp.inf), jnp.asarray(True)),
-        check=put(state.check, free=NONE, grain=0, saddle=jnp.inf),
+        check=put(state.check, free=NONE, noise_floor=0, saddle=jnp.inf),
         goal=RESTORED * point.fun,
         scale=scale,
     )
@@ -76,27 +76,27 @@ def plan(solver: Constrained, state: State) -> State:
     point = states.seen(state, state.point)
     program = _program(solver, state, point)
     model = quadratic.solve(program, state.model.factor)
-    gradient = point.jac - times(model.multipliers[: len(point.normals)], point.normals)
+    gradient = point.jac - times(model.multipliers[: len(point.jacobian)], point.jacobian)
     tally = put(state.tally, grad_norm=solver.grad_norm(point.x, gradient))
     state = put(state, model=model, tally=tally)
     standing = _standing(solver, state, point, program)
     merit, slope = _weighed(solver, state, point)
     watch = state.watch
-    renewed = put(watch, idle=0, record=standing.promise)
-    watch = tree.where(standing.promise < watch.record / 2, renewed, watch)
+    renewed = put(watch, idle=0, record=standing.decrement)
+    watch = tree.where(standing.decrement < watch.record / 2, renewed, watch)
     is_best = standing.is_feasible & ~state.restoring & (point.fun <= state.best.point.fun)
     best = tree.where(is_best, states.found(state), state.best)
     state = put(state, merit=merit, watch=watch, best=best)
     return _decide(solver, search.begin(solver, state, slope), point, standing)
 
 
-def _program(solver: Constrained, state: State, point: Reading) -> Program:
+def _program(solver: Constrained, state: State, point: Reading) -> QuadraticProgram:
     (values, lower, upper), x, eps = point.rows, point.x, solver.eps
     units, size, box = state.merit.units, solver.size(x), solver.box
     norm = jnp.concatenate([units, jnp.where(size > 0, size, 1)])
-    return Program(
+    return QuadraticProgram(
         point.jac,
-        point.normals,
+        point.jacobian,
         # The factor cannot move a fixed variable, so that needs no row.
         jnp.concatenate([lower - values, jnp.where(size > 0, box.lower - x, -jnp.inf)]),
         jnp.concatenate([upper - values, jnp.where(size > 0, box.upper - x, jnp.inf)]),
@@ -108,9 +108,9 @@ def _program(solver: Constrained, state: State, point: Reading) -> Program:
 
 def _weighed(solver: Constrained, state: State, point: Reading) -> tuple[Merit, Array]:
     """The penalty function for the model's step, and its slope along that."""
-    model, merit, m = state.model, state.merit, len(point.normals)
+    model, merit, m = state.model, state.merit, len(point.jacobian)
     units, rounding = merit.units, states.rounding(point, solver.eps)
-    linear = point.rows._replace(values=point.rows.values + times(point.normals, model.step))
+    linear = point.rows._replace(values=point.rows.values + times(point.jacobian, model.step))
     before = states.violations(point.rows, rounding)
     after = jnp.where(model.side[:m] != 0, 0, states.violations(linear, rounding))
     y = abs(model.multipliers[:m])
@@ -131,27 +131,29 @@ def _weighed(solver: Constrained, state: State, point: Reading) -> tuple[Merit, 
     return merit, slope
 
 
-def _standing(solver: Constrained, state: State, point: Reading, program: Program) -> _Standing:
-    model, eps, x, m = state.model, solver.eps, point.x, len(point.normals)
+def _standing(
+    solver: Constrained, state: State, point: Reading, program: QuadraticProgram
+) -> _Standing:
+    model, eps, x, m = state.model, solver.eps, point.x, len(point.jacobian)
     # A variable near zero is judged by its own digits until progress ends, and then by its size.
     digits, size = abs(x) + eps * solver.first, solver.size(x)
     targets = jnp.where(model.side != 0, abs(program.target(model.side)), 0)
     gaps = abs(model.multipliers) * jnp.maximum(targets - program.slack, 0)
-    promise = tree.dot(model.u, model.u) / 2 + jnp.sum(gaps)
+    decrement = tree.dot(model.u, model.u) / 2 + jnp.sum(gaps)
     appreciable = precision.share(point.fun, eps) + 2 * states.noise(point, model, size, eps)
-    appreciable += eps**precision.NEAR_ZERO * state.check.grain
-    is_flat = promise <= eps**NEGLIGIBLE * states.noise(point, model, abs(x), eps)
+    appreciable += eps**precision.NEAR_ZERO * state.check.noise_floor
+    is_flat = decrement <= eps**NEGLIGIBLE * states.noise(point, model, abs(x), eps)
     is_exact = jnp.all(abs(point.rows.excess) <= LAST_VIOLATION * program.slack[:m])
     is_exact &= jnp.all(targets[m:] == 0) & ~model.is_elastic
     gtol = jnp.where(state.restoring, -1, solver.limits.gtol)
     is_tight = jnp.sum(gaps[:m]) <= appreciable + gtol * jnp.sum(size)
     return _Standing(
-        promise,
+        decrement,
         appreciable,
         is_feasible=point.rows.hold(states.motion(point, digits), eps) & ~model.is_elastic,
         is_nearly_feasible=point.rows.hold(_terms(solver, point), eps) & ~model.is_elastic,
         is_settled=is_exact & (gtol < 0) & (is_flat | (reach(model.step, digits) <= 2 * eps)),
-        is_minimal=(promise <= appreciable) | (reach(model.step, size) <= LAST_STEP * eps),
+        is_minimal=(decrement <= appreciable) | (reach(model.step, size) <= LAST_STEP * eps),
         meets_gtol=(state.tally.grad_norm <= gtol) & is_tight,
     )
 
@@ -164,7 +166,7 @@ def _terms(solver: Constrained, point: Reading) -> Array:
 def _decide(solver: Constrained, state: State, point: Reading, now: _Standing) -> State:
     """End the solve, or turn from the search that has begun to a check or a restart."""
     limits, restoring, real = solver.limits, state.restoring, state.point
-    is_sound = jnp.isfinite(now.promise + state.search.slope)
+    is_sound = jnp.isfinite(now.decrement + state.search.slope)
     halts = now.is_settled | (state.watch.idle >= states.PATIENCE) | ~is_sound
     is_candidate = halts & now.is_nearly_feasible & is_sound
     free = jnp.sum(state.model.slots == NONE, dtype=jnp.int32)
@@ -175,7 +177,7 @@ def _decide(solver: Constrained, state: State, point: Reading, now: _Standing) -
     is_restored = restoring & ((point.fun <= state.goal) | is_met)
     is_stuck = (halts & ~checks & ~is_minimum) | (state.merit.strain > MOST_STRAIN)
     is_spent = (state.tally.nrestart >= RESTARTS) | (state.watch.fresh & now.is_nearly_feasible)
-    is_gross = ~restoring & now.is_nearly_feasible & (now.promise > GROSS * now.appreciable)
+    is_gross = ~restoring & now.is_nearly_feasible & (now.decrement > GROSS * now.appreciable)
     is_off = ~real.rows.hold(_terms(solver, real), solver.eps, base.ROUGHLY)
     failure = jnp.where(is_gross, np.int32(Status.LINE_SEARCH_FAILED), np.int32(Status.STALLED))
     failure = jnp.where(is_off, np.int32(Status.INFEASIBLE), failure)

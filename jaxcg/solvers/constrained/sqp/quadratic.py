@@ -25,7 +25,7 @@ NONE = -1  # in place of a row's index
 times = functools.partial(jnp.matmul, precision="highest")
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """The vectors after `matrix` have an entry for each of its rows, then one for each variable."""
 
     gradient: Array
@@ -82,7 +82,7 @@ class _Work(NamedTuple):
     changes: Array
 
 
-def solve(program: Program, factor: Array) -> Solution:
+def solve(program: QuadraticProgram, factor: Array) -> Solution:
     """The solution, from the minimum without any row."""
     zeros, none = jnp.zeros_like(program.lower), jnp.int32(NONE)
     slots = jnp.full(len(factor), none)
@@ -99,7 +99,7 @@ def solve(program: Program, factor: Array) -> Solution:
     return last._replace(u=last.u + last.closing(program.target(last.side) - work.rows))
 
 
-def _choose(program: Program, work: _Work) -> _Work:
+def _choose(program: QuadraticProgram, work: _Work) -> _Work:
     """Unless a row is on its way, take an equality, or else the row that is furthest off."""
     now = work.now
     rows, y = program.rows_at(now.step), now.multipliers
@@ -117,7 +117,7 @@ def _choose(program: Program, work: _Work) -> _Work:
     )
 
 
-def _change(program: Program, work: _Work) -> _Work:
+def _change(program: QuadraticProgram, work: _Work) -> _Work:
     """Move the entering row's multiplier until it is active, or a multiplier ends its range."""
     now, row, m = work.now, work.entering, len(program.matrix)
     columns, is_row = jnp.arange(len(now.u), dtype=jnp.int32), _one_hot(row, len(work.rows))

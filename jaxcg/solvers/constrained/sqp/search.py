@@ -39,8 +39,8 @@ SOFT, GROW = 0.3, 3.0
 def begin(solver: Constrained, state: State, slope: Array) -> State:
     """Start along the model's step."""
     length = reach(state.model.step, abs(state.point.x) + solver.first)
-    step, bend = jnp.minimum(1, LONGEST / length), jnp.zeros_like(state.x)
-    search = Search(step, jnp.minimum(slope, 0), bend, jnp.int32(0))
+    step, correction = jnp.minimum(1, LONGEST / length), jnp.zeros_like(state.x)
+    search = Search(step, jnp.minimum(slope, 0), correction, jnp.int32(0))
     return put(state, phase=states.SEARCHING, search=search)
 
 
@@ -56,7 +56,7 @@ def trial(solver: Constrained, state: State) -> Array:
 
 def _coordinates(state: State) -> Array:
     search = state.search
-    return search.step * (state.model.u + search.step * search.bend)
+    return search.step * (state.model.u + search.step * search.correction)
 
 
 def judge(solver: Constrained, state: State, reading: Reading, old: Reading, new: Reading) -> State:
@@ -100,13 +100,18 @@ def judge(solver: Constrained, state: State, reading: Reading, old: Reading, new
         )
 
     def reject() -> State:
-        bend = _correction(solver, state, old, new, rise - allowed)
-        bends = is_finite & jnp.all(search.bend == 0) & jnp.any(bend != 0)
+        correction = _second_order(solver, state, old, new, rise - allowed)
+        corrects = is_finite & jnp.all(search.correction == 0) & jnp.any(correction != 0)
         fall = -search.slope * search.step
         cut = jnp.fmin(jnp.fmax(fall / (2 * (rise + fall)), CUTS[0]), CUTS[1])  # a parabola's
-        step = search.step * jnp.where(bends, 1, cut)
-        later = Search(step, search.slope, jnp.where(bends, bend, search.bend), search.trials + 1)
-        fails = (search.trials >= TRIALS) | (is_finite & ~bends & (fall <= noise))
+        step = search.step * jnp.where(corrects, 1, cut)
+        later = Search(
+            step,
+            search.slope,
+            jnp.where(corrects, correction, search.correction),
+            search.trials + 1,
+        )
+        fails = (search.trials >= TRIALS) | (is_finite & ~corrects & (fall <= noise))
         given_up = put(state.watch, idle=states.PATIENCE, record=0)
         return put(
             state,
@@ -118,16 +123,18 @@ def judge(solver: Constrained, state: State, reading: Reading, old: Reading, new
     return lax.cond(is_finite & is_tame & (rise <= allowed), accept, reject)  # type: ignore[no-any-return]
 
 
-def _correction(
+def _second_order(
     solver: Constrained, state: State, old: Reading, new: Reading, missed: Array
 ) -> Array:
-    """The bend that follows the curved active rows, or zeros if it cannot make up for `missed`."""
+    """The correction that follows the curved active rows, or zeros if it cannot gain `missed`."""
     model, step, size = state.model, state.search.step, solver.size(old.x)
-    error = new.rows.values - old.rows.values - times(old.normals, new.x - old.x)
+    error = new.rows.values - old.rows.values - times(old.jacobian, new.x - old.x)
     error = jnp.where(model.side[: len(error)] != 0, error, 0)
-    bend = model.closing(jnp.concatenate([-error, jnp.zeros_like(size)])) / step**2
-    is_slight = step * reach(times(model.factor, bend), size) <= reach(model.step, size)
-    return jnp.where(is_slight & (missed < 2 * tree.dot(state.merit.weights, abs(error))), bend, 0)
+    correction = model.closing(jnp.concatenate([-error, jnp.zeros_like(size)])) / step**2
+    is_slight = step * reach(times(model.factor, correction), size) <= reach(model.step, size)
+    return jnp.where(
+        is_slight & (missed < 2 * tree.dot(state.merit.weights, abs(error))), correction, 0
+    )
 
 
 def _learnt(state: State, old: Reading, new: Reading) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcg import tree
 from jaxcg.results.status import Status
 from jaxcg.solvers.constrained import base
-from jaxcg.solvers.constrained.base import Constrained, Found, Reading, Request, put
+from jaxcg.solvers.constrained.base import Constrained, PrimalDual, Reading, Request, put
 from jaxcg.solvers.constrained.sqp import check, plan, search
 from jaxcg.solvers.constrained.sqp import state as states
 from jaxcg.solvers.constrained.sqp.state import State
@@ -58,7 +58,7 @@ class SQP(Constrained):
         branches = [functools.partial(f, self) for f in (check.advance, plan.plan, plan.restart)]
         return lax.switch(state.phase - states.CHOOSING, branches, state)  # type: ignore[no-any-return]
 
-    def found(self, state: State) -> Found:
+    def found(self, state: State) -> PrimalDual:
         last, best, status = states.found(state), state.best, state.tally.status
         is_off = status == np.int32(Status.INFEASIBLE)
         returns = jnp.any(status == np.array(_LOST, np.int32)) & (best.point.fun < jnp.inf)

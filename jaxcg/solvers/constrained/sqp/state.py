@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcg import tree
 from jaxcg.solvers.constrained import base
-from jaxcg.solvers.constrained.base import ROUNDINGS, Constrained, Found, Reading, Rows
+from jaxcg.solvers.constrained.base import ROUNDINGS, Constrained, PrimalDual, Reading, Rows
 from jaxcg.solvers.constrained.sqp.quadratic import NONE, Solution, times
 from jaxcg.solvers.minimiser.state import Tally
 
@@ -34,11 +34,11 @@ class Merit(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The trial is at ``factor @ (step * u + step**2 * bend)`` from the iterate."""
+    """The trial is at ``factor @ (step * u + step**2 * correction)`` from the iterate."""
 
     step: Array
     slope: Array  # of the penalty function
-    bend: Array
+    correction: Array
     trials: Array
 
 
@@ -55,7 +55,7 @@ class Check(NamedTuple):
 
     free: Array  # how many directions they covered, or NONE if that is out of date
     allowance: Array  # the decrease after which it will be
-    grain: Array  # the rise from rounding x
+    noise_floor: Array  # the rise from rounding x
     column: Array  # of the factor, that is being probed
     sharpest: Array  # the least curvature below zero,
     escape: Array  # and its direction
@@ -73,7 +73,7 @@ class State(NamedTuple):
     search: Search
     watch: Watch
     check: Check
-    best: Found  # the lowest feasible iterate, with an infinite value if there is none
+    best: PrimalDual  # the lowest feasible iterate, with an infinite value if there is none
     restoring: Array
     goal: Array  # the sum of squares at which restoring has done its work
     scale: Array  # how far the objective moves when x does by its size, at the last restart
@@ -83,7 +83,7 @@ class State(NamedTuple):
 
 def init(solver: Constrained) -> State:
     """The state before the first reading."""
-    x, (m, n) = solver.x0, solver.blank.normals.shape
+    x, (m, n) = solver.x0, solver.blank.jacobian.shape
     zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.asarray(False)
     square, each, vector = (jnp.zeros(shape, x.dtype) for shape in ((n, n), m + n, n))
     point, tally = solver.blank._replace(x=x), base.new_tally(zero)
@@ -96,7 +96,9 @@ def init(solver: Constrained) -> State:
         search=Search(zero, zero, vector, none),
         watch=Watch(none, zero, no),
         check=Check(none, zero, zero, none, zero, vector, zero),
-        best=Found(point._replace(fun=zero + jnp.inf, normals=None), each[:m], each[:m], tally),
+        best=PrimalDual(
+            point._replace(fun=zero + jnp.inf, jacobian=None), each[:m], each[:m], tally
+        ),
         restoring=no,
         goal=zero,
         scale=zero,
@@ -105,10 +107,12 @@ def init(solver: Constrained) -> State:
     )
 
 
-def found(state: State) -> Found:
+def found(state: State) -> PrimalDual:
     """The iterate as a result."""
-    multipliers = state.model.multipliers[: len(state.point.normals)]
-    return Found(state.point._replace(normals=None), multipliers, state.merit.units, state.tally)
+    multipliers = state.model.multipliers[: len(state.point.jacobian)]
+    return PrimalDual(
+        state.point._replace(jacobian=None), multipliers, state.merit.units, state.tally
+    )
 
 
 def seen(state: State, point: Reading) -> Reading:
@@ -117,7 +121,7 @@ def seen(state: State, point: Reading) -> Reading:
     endless = jnp.full_like(scaled, jnp.inf)
     squares = point._replace(
         fun=tree.dot(scaled, scaled) / 2,
-        jac=times(scaled / state.merit.units, point.normals),
+        jac=times(scaled / state.merit.units, point.jacobian),
         rows=Rows(point.rows.values, -endless, endless),
     )
     return tree.where(state.restoring, squares, point)
@@ -125,7 +129,7 @@ def seen(state: State, point: Reading) -> Reading:
 
 def motion(point: Reading, size: Array) -> Array:
     """The most that each row moves when every variable does by `size`."""
-    return times(abs(point.normals), size)
+    return times(abs(point.jacobian), size)
 
 
 def rounding(point: Reading, eps: float) -> Array:
@@ -140,16 +144,16 @@ def violations(rows: Rows, rounding: Array) -> Array:
 
 def noise(point: Reading, model: Solution, size: Array, eps: float) -> Array:
     """The rounding of the Lagrangian, for variables of this size."""
-    y = abs(model.multipliers[: len(point.normals)])
-    slopes = abs(point.jac) + times(y, abs(point.normals))
+    y = abs(model.multipliers[: len(point.jacobian)])
+    slopes = abs(point.jac) + times(y, abs(point.jacobian))
     terms = abs(point.fun) + tree.dot(y, abs(point.rows.values)) + tree.dot(slopes, size)
     return ROUNDINGS * eps * terms
 
 
 def gradient_change(model: Solution, old: Reading, new: Reading) -> Array:
     """That of the Lagrangian, for the model's multipliers."""
-    y = model.multipliers[: len(old.normals)]
-    return new.jac - old.jac - times(y, new.normals - old.normals)
+    y = model.multipliers[: len(old.jacobian)]
+    return new.jac - old.jac - times(y, new.jacobian - old.jacobian)
 
 
 def bfgs(factor: Array, u: Array, y: Array) -> Array:
