@@ -109,9 +109,9 @@ class CurveFitting(Fitter):
         )
 
     def report(self, problem: Problem, end: End) -> CurveFit:
-        (spread, dof), level, xp = end.own.spread, end.own.level, tree.library(end.x)
+        (spread, dof), norm, xp = end.own.spread, end.own.residual_norm, tree.library(end.x)
         if not self.absolute_sigma:
-            noise = level / xp.sqrt(xp.maximum(dof, 1).astype(level.dtype))
+            noise = norm / xp.sqrt(xp.maximum(dof, 1).astype(norm.dtype))
             with np.errstate(all="ignore"):
                 spread = spread._replace(stderr=xp.where(dof > 0, spread.stderr * noise, math.inf))
         known, active = end.status == int(Status.CONVERGED), problem.active(end.x)

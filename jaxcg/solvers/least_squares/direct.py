@@ -20,13 +20,13 @@ RADIUS_SLACK, DAMPING_TRIES = 0.1, 10
 DAMPING_DROP = 1e-3
 # Rounding errors correlate with m residuals by about 1 / sqrt(m). This is 4 of those, squared.
 CHANCE = 16
-# Up to this many residuals, stop at a gain of one rounding error. With more, the standard errors
-# shrink, and so must the gain.
+# Up to this many residuals, stop at a decrement of one rounding error. With more, the standard
+# errors shrink, and so must the decrement.
 FEW_RESIDUALS = 16
 # In float64 this will do: it puts a parameter within 3e-7 standard errors of its best value.
-LEAST_GAIN = 4e-15
-# So will a larger gain, if the step would leave seven digits of every parameter as they are.
-SETTLED_GAIN, SETTLED_SHARE = 1e-11, 1e-7
+LEAST_DECREMENT = 4e-15
+# So will a larger decrement, if the step would leave seven digits of every parameter as they are.
+SETTLED_DECREMENT, SETTLED_SHARE = 1e-11, 1e-7
 
 
 class _Search(NamedTuple):
@@ -53,8 +53,8 @@ class Direct(NamedTuple):
 
     def is_done(self, point: Point, newton: Newton, rounding: Array) -> Array:
         settled = jnp.all(jnp.abs(newton.step) <= SETTLED_SHARE * jnp.abs(point.x))
-        least = jnp.maximum(self.traits.eps, jnp.where(settled, SETTLED_GAIN, LEAST_GAIN))
-        return newton.gain <= least * jnp.minimum(FEW_RESIDUALS / self.traits.points, 1)
+        least = jnp.maximum(self.traits.eps, jnp.where(settled, SETTLED_DECREMENT, LEAST_DECREMENT))
+        return newton.decrement <= least * jnp.minimum(FEW_RESIDUALS / self.traits.points, 1)
 
     def rank(self, point: Point, least: float) -> Array:
         return jnp.sum(point.triangle[0].pivots > least)
@@ -104,7 +104,7 @@ class Direct(NamedTuple):
             newton = self.newton_without(point, held)
 
         # From here on, a step d is u = d / unit, and the region a ball.
-        unit = point.level * reciprocal(region.scale)
+        unit = point.residual_norm * reciprocal(region.scale)
         sizes = point.norms * reciprocal(region.scale)
         scaled = _Scaled(whole.r * sizes[None], whole.z, self.negligible * sizes)
         u, damping = scaled.within(region.radius, newton.step * reciprocal(unit), held)
@@ -120,8 +120,8 @@ class Direct(NamedTuple):
 def _newton(point: Point, free: Triangle, held: Array | bool) -> Newton:
     pivots = free.pivots
     return Newton(
-        step=-free.solve(free.z) * point.level * reciprocal(point.norms),
-        gain=jnp.sum(free.z**2),
+        step=-free.solve(free.z) * point.residual_norm * reciprocal(point.norms),
+        decrement=jnp.sum(free.z**2),
         pivot=jnp.min(jnp.where(pivots > 0, pivots, 1)),
         dropped=(pivots == 0) & jnp.logical_not(held),
         dubious=point.triangle[1],
@@ -130,7 +130,7 @@ def _newton(point: Point, free: Triangle, held: Array | bool) -> Newton:
 
 def _step(point: Point, region: Region, trial: Array, damped: Array) -> Step:
     """The step to `trial`, which rounding has made a little other than the one that was meant."""
-    triangle, move = point.triangle[0], (trial - point.x) * reciprocal(point.level)
+    triangle, move = point.triangle[0], (trial - point.x) * reciprocal(point.residual_norm)
     change = times(triangle.r, point.norms * move)
     predicted = -jnp.sum(change * (2 * triangle.z + change))
     return Step(trial, predicted, length(region.scale * move), damped)

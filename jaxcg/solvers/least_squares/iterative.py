@@ -32,10 +32,10 @@ from jaxcg.solvers.least_squares.linear_model import (
 FADED = 0.1
 # CG cuts the gradient by as much as the model has been right, within these limits.
 LOOSEST, TIGHTEST = 0.1, 1e-4
-# A gain can hide behind a small gradient if J is nearly singular. So before CG says that there is
-# none, it takes the gradient down to its rounding, or to this.
+# A decrement can hide behind a small gradient if J is nearly singular. So before CG says that
+# there is none, it takes the gradient down to its rounding, or to this.
 THOROUGH = 1e-11
-# Beyond this gain, nothing is left to hide.
+# Beyond this decrement, nothing is left to hide.
 WHOLE = 0.999
 # Rounding makes CG take several times n steps. The cap ends a hopeless solve on a large problem.
 STEPS_PER_VARIABLE, MAX_STEPS = 20, 10_000
@@ -50,7 +50,7 @@ class _Solve(NamedTuple):
     gradient: Array  # the model's, at u
     direction: Array
     slope: Array  # the gradient's squared norm
-    gain: Array
+    decrement: Array
     pivot: Array
     steps: Array
     at_edge: Array
@@ -64,7 +64,7 @@ class Iterative(NamedTuple):
     box: Box | None
 
     def is_done(self, point: Point, newton: Newton, rounding: Array) -> Array:
-        return newton.gain <= self._enough(rounding)
+        return newton.decrement <= self._enough(rounding)
 
     def _enough(self, rounding: Array) -> Array:
         share = min(self.residuals.size / self.residuals.count, 1)
@@ -88,9 +88,15 @@ class Iterative(NamedTuple):
     def at(self, x: Array, reading: None, *, hot: bool = False) -> Point:
         """It takes no reading, since it needs products with the Jacobian wherever it stands."""
         r, _, backward = self.residuals.products(x)
-        level = norm(r)
+        residual_norm = norm(r)
         norms = krylov.row_norms(backward, r)
-        return Point.of(x, level, norms, backward(r * reciprocal(level)) * reciprocal(norms), None)
+        return Point.of(
+            x,
+            residual_norm,
+            norms,
+            backward(r * reciprocal(residual_norm)) * reciprocal(norms),
+            None,
+        )
 
     def shortcut(self, point: Point, region: Region) -> None:
         return None
@@ -98,7 +104,7 @@ class Iterative(NamedTuple):
     def propose(self, point: Point, region: Region, rounding: Array) -> tuple[Newton, Step]:
         x, box = point.x, self.box
         r, forward, backward = self.residuals.products(x)
-        r = r * reciprocal(point.level)
+        r = r * reciprocal(point.residual_norm)
         held = held_by(box, point)
         faded = point.norms < FADED * region.scale
         unit = jnp.where(held, 0, reciprocal(jnp.where(faded, FADED * region.scale, point.norms)))
@@ -109,8 +115,8 @@ class Iterative(NamedTuple):
             region._replace(scale=region.scale * unit),
             rounding,
         )
-        step = solve.u * unit * point.level
-        # CG cannot count the columns that rounding hides, so any sign of them leaves the gain open.
+        step = solve.u * unit * point.residual_norm
+        # CG cannot count the columns that rounding hides, so a sign of them leaves the rest open.
         # One is that the terms of J x cancel.
         moving = jnp.where(held, 0, x)
         cancelled = norm(forward(moving)) / norm(point.norms * moving)
@@ -118,7 +124,7 @@ class Iterative(NamedTuple):
         finished &= (solve.pivot > weak_pivot(eps)) & ~(cancelled < sound_pivot(eps))
         newton = Newton(
             step=jnp.where(finished, step, jnp.inf),
-            gain=jnp.where(finished, solve.gain, 1),
+            decrement=jnp.where(finished, solve.decrement, 1),
             pivot=jnp.fmin(solve.pivot, cancelled),
             dropped=((point.norms == 0) | faded) & ~held,
             dubious=jnp.zeros_like(finished),
@@ -126,7 +132,7 @@ class Iterative(NamedTuple):
 
         def attempt(share: Array) -> tuple[Array, Array, Array, Array]:
             trial = x + share * step if box is None else box.clip(x + share * step)
-            change = forward((trial - x) * reciprocal(point.level))
+            change = forward((trial - x) * reciprocal(point.residual_norm))
             first, second = tree.dots(change, r, change)
             return share, trial, -2 * first - second, -2 * first
 
@@ -134,11 +140,11 @@ class Iterative(NamedTuple):
             share, _, predicted, linear = carry
             return (predicted < KEPT * jnp.abs(linear)) & (share > 2.0**-HALVINGS)
 
-        tried = attempt(jnp.ones_like(point.level))
+        tried = attempt(jnp.ones_like(point.residual_norm))
         if box is not None:
             tried = lax.while_loop(is_poor, lambda carry: attempt(carry[0] / 2), tried)
         _, trial, predicted, _ = tried
-        moved = norm(region.scale * (trial - x)) * reciprocal(point.level)
+        moved = norm(region.scale * (trial - x)) * reciprocal(point.residual_norm)
         return newton, Step(trial, predicted, moved, solve.at_edge)
 
     def _solve(
@@ -149,16 +155,16 @@ class Iterative(NamedTuple):
         region: Region,
         rounding: Array,
     ) -> tuple[_Solve, Array]:
-        """CGLS for residuals and columns of norm 1, and whether its gain is nearly all there is."""
+        """CGLS for residuals and columns of norm 1, and whether its decrement is complete."""
         eps, n, m = self.residuals.eps, self.residuals.size, self.residuals.count
         slope, enough = tree.dot(gradient, gradient), self._enough(rounding)
         rough = slope * jnp.clip(region.mismatch, TIGHTEST, LOOSEST) ** 2
         thorough = max(eps * math.sqrt(max(n / m, 1)), THOROUGH) ** 2
-        # The verdict takes any gain up to this for none, once steps have stopped paying.
+        # The verdict takes any decrement up to this for none, once steps have stopped paying.
         doubtful = jnp.fmin(jnp.where(jnp.isfinite(region.radius), enough, 1), WHOLE)
 
         def is_finished(s: _Solve) -> Array:
-            return (s.slope <= thorough) | ((s.slope <= rough) & (s.gain > doubtful))
+            return (s.slope <= thorough) | ((s.slope <= rough) & (s.decrement > doubtful))
 
         def proceeds(s: _Solve) -> Array:
             limit = min(STEPS_PER_VARIABLE * n, MAX_STEPS)
@@ -178,7 +184,7 @@ class Iterative(NamedTuple):
                 gradient=gradient,
                 direction=slope / s.slope * s.direction - gradient,
                 slope=slope,
-                gain=s.gain + length * (2 * s.slope - length * curvature),
+                decrement=s.decrement + length * (2 * s.slope - length * curvature),
                 pivot=jnp.fmin(s.pivot, jnp.sqrt(curvature / tree.dot(s.direction, s.direction))),
                 steps=s.steps + 1,
                 at_edge=room < best,

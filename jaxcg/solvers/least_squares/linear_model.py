@@ -23,27 +23,36 @@ class Point(NamedTuple):
     """A point with the linear model there."""
 
     x: Array
-    level: Array  # the norm of the residuals
+    residual_norm: Array
     norms: Array  # of J's columns
     cosines: Array  # between each column and the residuals
-    extent: Array  # the norm of ``norms * x``, over `level`
+    extent: Array  # the norm of ``norms * x``, over `residual_norm`
     triangle: Any  # of the columns and the residuals, each of norm 1, if the model has one
 
     @classmethod
-    def of(cls, x: Array, level: Array, norms: Array, cosines: Array, triangle: Any) -> "Point":
-        return cls(x, level, norms, cosines, length(norms * reciprocal(level) * x), triangle)
+    def of(
+        cls, x: Array, residual_norm: Array, norms: Array, cosines: Array, triangle: Any
+    ) -> "Point":
+        return cls(
+            x,
+            residual_norm,
+            norms,
+            cosines,
+            length(norms * reciprocal(residual_norm) * x),
+            triangle,
+        )
 
     @property
     def cost(self) -> Array:
-        return self.level**2 / 2
+        return self.residual_norm**2 / 2
 
     @property
     def gradient(self) -> Array:
-        return self.cosines * self.norms * self.level
+        return self.cosines * self.norms * self.residual_norm
 
     @property
     def is_finite(self) -> Array:
-        return jnp.isfinite(self.level) & jnp.all(jnp.isfinite(self.norms))
+        return jnp.isfinite(self.residual_norm) & jnp.all(jnp.isfinite(self.norms))
 
 
 class Traits(NamedTuple):
@@ -55,7 +64,7 @@ class Traits(NamedTuple):
 
     def rounding(self, point: Point) -> Array:
         """The error in the residuals, over their norm, from rounding x and those constants."""
-        return self.eps * (point.extent + self.magnitude * reciprocal(point.level))
+        return self.eps * (point.extent + self.magnitude * reciprocal(point.residual_norm))
 
     def share(self, free: Array) -> Array:
         """How much of the squared rounding errors these variables can absorb."""
@@ -71,7 +80,7 @@ def held_by(box: Box | None, point: Point) -> Array:
 
 
 class Region(NamedTuple):
-    """Where the model is trusted: within ``norm(scale * d) <= radius * level``."""
+    """Where the model is trusted: within ``norm(scale * d) <= radius * residual_norm``."""
 
     scale: Array  # the largest norm that each column has had
     radius: Array
@@ -82,7 +91,7 @@ class Newton(NamedTuple):
     """What the Gauss-Newton step, which knows no region, says of a point."""
 
     step: Array
-    gain: Array  # the share of the cost that it would remove; 1 if that is not known
+    decrement: Array  # the share of the cost that it would remove, or 1 if not known
     pivot: Array  # the least distance of a column from the span of others, as far as is known
     dropped: Array  # the free variables whose columns are zero, or depend on others
     dubious: Array  # whether a dropped column may differ from the others by more than rounding

@@ -1,11 +1,13 @@
 """The Levenberg-Marquardt iteration, as a trust-region method."""
 
 import dataclasses
+import enum
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg import tree
@@ -27,10 +29,6 @@ from jaxcg.solvers.least_squares.linear_model import (
 )
 from jaxcg.solvers.least_squares.verdict import Findings, Review
 
-# A running solve awaits the reading at a trial, or else a step, a review, the reading at a probe,
-# or a second one at a trial whose quick derivative was not finite.
-HEMMED_IN, IN_DOUBT, PROBING, SPOILT = -2, -3, -4, -5
-
 STAGES = 3
 
 # By the ratio of the actual decrease to the predicted one, a trial is taken, and the region shrinks
@@ -51,15 +49,25 @@ SUM_ERRORS = 16
 # The iteration ends after this many trials that set no record. One that changes nothing beyond
 # rounding counts for many; the others may be feeling their way off a plateau.
 PATIENCE, QUIET_WEIGHT = 48, 16
-# A gain below this share of the least so far is a record.
-GAIN_RECORD = 0.9
+# A decrement below this share of the least so far is a record.
+DECREMENT_RECORD = 0.9
+
+
+class Phase(enum.IntEnum):
+    """What a running solve awaits. The last three are rare."""
+
+    TRYING = 0  # the reading at a trial
+    PROPOSING = 1  # a step, which the region or the bounds may cut short
+    DOUBTING = 2  # a review
+    PROBING = 3  # the reading at a probe
+    REREADING = 4  # a second one at a trial whose quick derivative was not finite
 
 
 class Records(NamedTuple):
     """What tells progress from wandering."""
 
-    level: Array  # the least so far
-    gain: Array  # the least since
+    residual_norm: Array  # the least so far
+    decrement: Array  # the least since
     idle: Array  # the trials since either fell
     reach: Array  # the largest size that each variable has had
 
@@ -73,6 +81,7 @@ class State(NamedTuple):
     region: Region
     records: Records
     findings: Findings
+    phase: Array
     status: Array
     nit: Array
     nfev: Array
@@ -81,7 +90,7 @@ class State(NamedTuple):
 class Details(NamedTuple):
     """The fitter's own part of an `End`."""
 
-    level: Array  # the norm of the residuals, whose square may be out of range
+    residual_norm: Array  # the norm of the residuals, whose square may be out of range
     norms: Array  # of the Jacobian's columns
     spread: tuple[Spread, Array] | None  # from `covariance.of_fit`
 
@@ -118,20 +127,21 @@ class Marquardt(Solver):
             Region(zeros, zero, zero),
             _no_records(x),
             Findings.blank(x),
+            jnp.int32(Phase.TRYING),
             status,
             none,
             none,
         )
 
     def is_running(self, state: State) -> Array:
-        return state.status < 0
+        return state.status == RUNNING
 
     def ask(self, state: State) -> Array:
         return state.step.x
 
     def tell(self, state: State, reading: Any) -> State:
         state = self._take(state, reading)
-        state = tree.when(state.status == HEMMED_IN, self._propose, state)
+        state = tree.when(_is_in(Phase.PROPOSING, state), self._propose, state)
         return self._inquire(state)
 
     def stages(self, read: Read) -> Sequence[Stage]:
@@ -140,7 +150,7 @@ class Marquardt(Solver):
         def rare(state: State) -> State:
             state = self._inquire(state)
             return tree.when(
-                state.status <= PROBING, lambda s: self._take(s, read(s.step.x)), state
+                _has_reached(Phase.PROBING, state), lambda s: self._take(s, read(s.step.x)), state
             )
 
         def trial(state: State) -> State:
@@ -150,24 +160,24 @@ class Marquardt(Solver):
             if self.quick_read is None:
                 return after
             spoilt = ~there.is_finite & jnp.isfinite(jnp.sum(jnp.abs(reading[0])))
-            return tree.where(spoilt, state._replace(status=jnp.int32(SPOILT)), after)
+            return tree.where(spoilt, state._replace(phase=jnp.int32(Phase.REREADING)), after)
 
         return (
-            Stage(lambda state: state.status <= IN_DOUBT, rare),
-            Stage(partial(_has, HEMMED_IN), self._propose),
-            Stage(partial(_has, RUNNING), trial),
+            Stage(partial(_has_reached, Phase.DOUBTING), rare),
+            Stage(partial(_is_in, Phase.PROPOSING), self._propose),
+            Stage(partial(_is_in, Phase.TRYING), trial),
         )
 
     def progress(self, state: State) -> Progress:
         point, counts = state.point, (state.nit, state.nfev)
         shown = point.x, point.cost, point.gradient, self.grad_norm(point)
-        return Progress(*shown, *counts, None, jnp.ones_like(point.level))
+        return Progress(*shown, *counts, None, jnp.ones_like(point.residual_norm))
 
     def finish(self, state: State) -> End:
         point, spread = state.point, None
         if self.with_spread:
             spread = covariance.of_fit(Direct(self.traits, self.box), point)
-        own = Details(point.level, point.norms, spread)
+        own = Details(point.residual_norm, point.norms, spread)
         return End(*self.progress(state)[:4], state.status, state.nit, state.nfev, own=own)
 
     def grad_norm(self, point: Point) -> Array:
@@ -180,7 +190,7 @@ class Marquardt(Solver):
         there = self.model.at(state.step.x, reading)
         if self.limits.gtol is not None:  # which leaves nothing in doubt
             return self._judge(state, there)
-        return lax.cond(state.status == PROBING, self._probe, self._judge, state, there)  # type: ignore[no-any-return]
+        return lax.cond(_is_in(Phase.PROBING, state), self._probe, self._judge, state, there)  # type: ignore[no-any-return]
 
     def _judge(self, state: State, trial: Point) -> State:
         """Take or refuse the trial, and resize the region."""
@@ -193,7 +203,7 @@ class Marquardt(Solver):
         radius = jnp.where(
             first,
             jnp.maximum(point.extent, 1),
-            _radius(state, ratio) * (state.point.level / point.level),
+            _radius(state, ratio) * (state.point.residual_norm / point.residual_norm),
         )
         region = Region(scale, jnp.fmin(radius, WIDEST), jnp.where(first, 1, jnp.abs(ratio - 1)))
         growing = state.step.damped & (ratio > GOOD)
@@ -202,7 +212,7 @@ class Marquardt(Solver):
             point=point,
             region=region,
             records=state.records._replace(idle=idle),
-            status=jnp.full_like(state.status, HEMMED_IN),
+            phase=jnp.full_like(state.phase, int(Phase.PROPOSING)),
             nit=state.nit + (taken & ~first).astype(jnp.int32),
             nfev=state.nfev + 1,
         )
@@ -214,7 +224,7 @@ class Marquardt(Solver):
             return state
         newton, step, hemmed_in = shortcut
         after = self._conclude(state._replace(newton=newton, step=step))
-        waiting = after._replace(records=state.records, status=state.status)
+        waiting = after._replace(records=state.records, phase=state.phase, status=state.status)
         return tree.where(hemmed_in & state.point.is_finite, waiting, after)
 
     def _propose(self, state: State) -> State:
@@ -226,18 +236,20 @@ class Marquardt(Solver):
     def _conclude(self, state: State) -> State:
         """Decide whether the new step is worth a trial."""
         state = state._replace(records=self._records(state))
-        return state._replace(status=self._status(state))
+        status, doubts = self._status(state)
+        phase = jnp.where(doubts, np.int32(Phase.DOUBTING), np.int32(Phase.TRYING))
+        return state._replace(status=status, phase=phase)
 
     def _ratio(self, state: State, trial: Point) -> tuple[Array, Array]:
         """The actual decrease over the predicted one, and whether both are lost in rounding."""
         point, predicted = state.point, state.step.predicted
-        relative = trial.level / point.level
+        relative = trial.residual_norm / point.residual_norm
         actual = (1 - relative) * (1 + relative)
         noise = SUM_ERRORS * self.traits.eps + jnp.minimum(self.traits.rounding(point), 1)
         quiet = (predicted <= noise) & (jnp.abs(actual) <= noise)
         # The slopes at both ends still measure a decrease that the values cannot.
         slopes = point.cosines * point.norms + relative * trial.cosines * trial.norms
-        by_slopes = -jnp.sum(slopes * (trial.x - point.x)) / point.level
+        by_slopes = -jnp.sum(slopes * (trial.x - point.x)) / point.residual_norm
         ratio = jnp.where(quiet, by_slopes, actual) / predicted
         far = jnp.abs(trial.x - point.x) > jnp.abs(point.x)
         fades = jnp.any(far & (trial.norms < FADING * relative * point.norms))
@@ -246,20 +258,21 @@ class Marquardt(Solver):
     def _records(self, state: State) -> Records:
         point, newton, step, old = state.point, state.newton, state.step, state.records
         eps, reach = self.traits.eps, jnp.maximum(old.reach, jnp.abs(point.x))
-        lower = point.level < old.level * (1 - SUM_ERRORS * eps)
-        nearer = newton.gain < GAIN_RECORD * old.gain
+        lower = point.residual_norm < old.residual_norm * (1 - SUM_ERRORS * eps)
+        nearer = newton.decrement < DECREMENT_RECORD * old.decrement
         # On the way to a root at 0 every step sets a record, until the numbers underflow.
         vanishing = jnp.all(jnp.abs(step.x - point.x) <= eps * (jnp.abs(point.x) + eps * reach))
         vanishing &= ~step.damped
         idle = old.idle + jnp.where(vanishing, jnp.int32(QUIET_WEIGHT), 0)
         return Records(
-            level=jnp.where(lower, point.level, old.level),
-            gain=jnp.where(lower | nearer, newton.gain, old.gain),
+            residual_norm=jnp.where(lower, point.residual_norm, old.residual_norm),
+            decrement=jnp.where(lower | nearer, newton.decrement, old.decrement),
             idle=jnp.where((lower | nearer) & ~vanishing, 0, idle),
             reach=reach,
         )
 
-    def _status(self, state: State) -> Array:
+    def _status(self, state: State) -> tuple[Array, Array]:
+        """The status, and whether progress has ended."""
         point, newton, limits = state.point, state.newton, self.limits
         stuck = (state.records.idle >= PATIENCE) | jnp.all(state.step.x == point.x)
         is_idle = verdict.is_idle(point, self.box, state.records.reach, self.traits)
@@ -268,16 +281,16 @@ class Marquardt(Solver):
             stuck |= (is_done := self.model.is_done(point, newton, rounding))
             clear = verdict.is_clear(newton, rounding, self.traits.eps) & ~is_idle
             clear &= ~jnp.any(verdict.collapsed(point, state.region.scale, self.traits))
-            if point.triangle is None:  # CG looks for all of the gain only if it finds none
+            if point.triangle is None:  # CG looks for all of the decrement only if it finds none
                 clear &= is_done
-            converged, otherwise = (point.level == 0) | (stuck & clear), IN_DOUBT
+            converged, otherwise = (point.residual_norm == 0) | (stuck & clear), RUNNING
         else:
             converged, otherwise = self.grad_norm(point) <= limits.gtol, Status.STALLED
         if self.slack is not None:
             small = jnp.all(jnp.abs(newton.step) <= self.slack.xtol * jnp.abs(point.x))
-            enough = (small & (self.slack.xtol > 0)) | (newton.gain < self.slack.ftol)
+            enough = (small & (self.slack.xtol > 0)) | (newton.decrement < self.slack.ftol)
             converged |= enough & verdict.is_regular(newton, self.traits.eps) & ~is_idle
-        return first_of(
+        status = first_of(
             (~point.is_finite, Status.NON_FINITE_START),
             (converged, Status.CONVERGED),
             (point.cost <= limits.ftarget, Status.TARGET_REACHED),
@@ -286,6 +299,7 @@ class Marquardt(Solver):
             (state.nfev >= limits.maxfev, Status.MAX_EVALUATIONS),
             otherwise=jnp.full_like(state.status, RUNNING),
         )
+        return status, stuck
 
     def _review(self, state: State) -> Review:
         x0 = self.x0 if self.box is None else self.box.clip(self.x0)
@@ -295,7 +309,7 @@ class Marquardt(Solver):
     def _doubt(self, state: State) -> State:
         point = state.point
         if point.triangle is None:  # CG may have stopped at the region's edge
-            zero = jnp.zeros_like(point.level)
+            zero = jnp.zeros_like(point.residual_norm)
             everywhere = Region(point.norms, zero + jnp.inf, zero)
             newton, _ = self.model.propose(point, everywhere, self.traits.rounding(point))
             state = state._replace(newton=newton)
@@ -310,17 +324,19 @@ class Marquardt(Solver):
 
         if self.limits.gtol is not None:
             return state
-        state = tree.when(state.status == IN_DOUBT, self._doubt, state)
-        return tree.when(state.status == PROBING, aim, state)
+        state = tree.when(_is_in(Phase.DOUBTING, state), self._doubt, state)
+        return tree.when(_is_in(Phase.PROBING, state), aim, state)
 
     def _probe(self, state: State, there: Point) -> State:
         """Take in a probe. If it is lower, the solve starts afresh there."""
         review, state = self._review(state), state._replace(nfev=state.nfev + 1)
         afresh = state._replace(
             point=there,
-            region=Region(there.norms, jnp.clip(there.extent, 1, WIDEST), 1 + 0 * there.level),
+            region=Region(
+                there.norms, jnp.clip(there.extent, 1, WIDEST), 1 + 0 * there.residual_norm
+            ),
             records=_no_records(there.x),
-            status=jnp.full_like(state.status, HEMMED_IN),
+            phase=jnp.full_like(state.phase, int(Phase.PROPOSING)),
             nit=state.nit + 1,
         )
         reviewed = self._with_findings(state, review.tell(state.findings, there))
@@ -331,9 +347,10 @@ class Marquardt(Solver):
             (findings.proven, Status.CONVERGED),
             (findings.is_over, Status.STALLED),
             (state.nfev >= self.limits.maxfev, Status.MAX_EVALUATIONS),
-            otherwise=jnp.full_like(state.status, PROBING),
+            otherwise=jnp.full_like(state.status, RUNNING),
         )
-        return state._replace(findings=findings, status=status)
+        phase = jnp.full_like(state.phase, int(Phase.PROBING))
+        return state._replace(findings=findings, phase=phase, status=status)
 
 
 def _no_records(x: Array) -> Records:
@@ -341,8 +358,12 @@ def _no_records(x: Array) -> Records:
     return Records(zero + jnp.inf, zero + 1, jnp.int32(0), jnp.abs(x))
 
 
-def _has(status: int, state: State) -> Array:
-    return state.status == status
+def _is_in(phase: Phase, state: State) -> Array:
+    return (state.status == RUNNING) & (state.phase == int(phase))
+
+
+def _has_reached(phase: Phase, state: State) -> Array:
+    return (state.status == RUNNING) & (state.phase >= int(phase))
 
 
 def _radius(state: State, ratio: Array) -> Array:

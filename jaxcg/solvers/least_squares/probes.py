@@ -65,7 +65,7 @@ def far(site: Site, suspects: Array, x0: Array, k: Array) -> Array:
     if site.box is not None:
         middle = (site.box.lower + site.box.upper) / 2
         extreme = jnp.where(jnp.isfinite(middle) & (extreme == 1), middle, extreme)
-    distance = jnp.maximum(point.extent, 1) * point.level * reciprocal(point.norms)
+    distance = jnp.maximum(point.extent, 1) * point.residual_norm * reciprocal(point.norms)
     scaled = x * jnp.clip(distance * reciprocal(jnp.abs(x)), MILD, EXTREME) ** power
     moved = jnp.where(point.norms > 0, jnp.where(x == 0, power * distance, scaled), extreme)
     moved = jnp.where(moves, jnp.where(turn < len(POWERS), moved, power * x), x)
@@ -103,8 +103,8 @@ def near(site: Site, scale: Array, k: Array) -> Array:
 def _steps(site: Site, scale: Array) -> Array:
     """Steps for differences of the gradient. A column that has faded says little of its unit."""
     point, size = site.point, jnp.abs(site.point.x)
-    once = jnp.maximum(size, jnp.where(scale > 0, point.level / scale, 1))
-    natural = jnp.minimum(point.level / point.norms, once)
+    once = jnp.maximum(size, jnp.where(scale > 0, point.residual_norm / scale, 1))
+    natural = jnp.minimum(point.residual_norm / point.norms, once)
     return jnp.maximum(natural * jnp.sqrt(site.rounding + site.eps), ROUNDINGS * site.eps * size)
 
 
@@ -125,22 +125,26 @@ class Curvature(NamedTuple):
             return self
         point, h = site.point, _steps(site, scale)
         moves = jnp.arange(len(h), dtype=jnp.int32) == k // 2
-        gradient = there.cosines * (there.norms / point.level) * (there.level / point.level)
+        gradient = (
+            there.cosines
+            * (there.norms / point.residual_norm)
+            * (there.residual_norm / point.residual_norm)
+        )
         step = jnp.sum(jnp.where(moves, (there.x - point.x) / h, 0))
-        row = (gradient - point.cosines * point.norms / point.level) * h / step
+        row = (gradient - point.cosines * point.norms / point.residual_norm) * h / step
         return Curvature(
             jnp.where(moves[:, None], self.doubled + row[None], self.doubled),
             jnp.where(moves & (k % 2 == 0), row, self.first),
         )
 
-    def gain(self, site: Site, scale: Array, reach: Array) -> Array:
+    def decrement(self, site: Site, scale: Array, reach: Array) -> Array:
         """The share of the cost that Newton's step would remove. 1 unless it is clearly a bowl.
 
         A bowl rises appreciably within each variable's `reach`.
         """
         point, free, n = site.point, site.free, len(self.first)
         if not n:
-            return jnp.ones_like(point.level)
+            return jnp.ones_like(point.residual_norm)
         both = factor.diagonal(self.doubled)
         # The edge of a plateau, or a kink, curves on one side only.
         two_sided = (3 * self.first < 2 * both) & (both < 3 * self.first)
@@ -150,17 +154,17 @@ class Curvature(NamedTuple):
         size = jnp.where(free & two_sided, lax.rsqrt(both), 0)
         hessian = self.doubled * size[None] * size[:, None]
         hessian = jnp.where(free[None] & free[:, None], hessian, jnp.eye(n, dtype=size.dtype))
-        gradient = point.cosines * point.norms / point.level * h
+        gradient = point.cosines * point.norms / point.residual_norm * h
 
         def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            matrix, b, gain, least = carry
+            matrix, b, decrement, least = carry
             row, pivot = matrix[k], matrix[k, k]
             matrix = matrix - row[:, None] * row[None] * reciprocal(pivot)
-            gain += b[k] ** 2 / pivot
-            return matrix, b - row * b[k] / pivot, gain, jnp.minimum(least, pivot)
+            decrement += b[k] ** 2 / pivot
+            return matrix, b - row * b[k] / pivot, decrement, jnp.minimum(least, pivot)
 
-        zero = jnp.zeros_like(point.level)
+        zero = jnp.zeros_like(point.residual_norm)
         start = ((hessian + hessian.T) / 2, math.sqrt(2) * gradient * size, zero, zero + 1)
-        _, _, gain, least = factor.repeat(n, eliminate, start)
+        _, _, decrement, least = factor.repeat(n, eliminate, start)
         clear = least > DEFINITE * jnp.sqrt(site.rounding + site.eps)
-        return jnp.where(jnp.all(two_sided | ~free) & clear, gain, 1)
+        return jnp.where(jnp.all(two_sided | ~free) & clear, decrement, 1)

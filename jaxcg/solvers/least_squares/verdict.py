@@ -28,8 +28,8 @@ from jaxcg.solvers.least_squares.linear_model import (
 )
 from jaxcg.solvers.least_squares.probes import Curvature, Site
 
-# Once steps have stopped paying, a gain of sqrt(eps) counts as none, but never one above this.
-MOST_GAIN = 1e-4
+# Once steps have stopped paying, a decrement of sqrt(eps) counts as none, but never one above this.
+MOST_DECREMENT = 1e-4
 # A step whose effect is this many rounding errors counts as none. The model may round worse than
 # its Jacobian shows, as when it adds a large constant.
 SETTLED = 1000
@@ -48,15 +48,15 @@ FAR_FALL = 0.1
 
 def is_clear(newton: Newton, rounding: Array, eps: float) -> Array:
     """Whether a point is a minimum beyond doubt."""
-    return is_regular(newton, eps) & _is_spent(newton.gain, rounding, eps)
+    return is_regular(newton, eps) & _is_spent(newton.decrement, rounding, eps)
 
 
 def collapsed(point: Point, scale: Array, traits: Traits) -> Array:
     """The variables that have all but lost the effect they had, as when a height goes to zero.
 
-    Their columns may still point anywhere, so a small gain then proves nothing.
+    Their columns may still point anywhere, so a small decrement then proves nothing.
     """
-    size, share = jnp.abs(point.x), precision.share(point.level, traits.eps)
+    size, share = jnp.abs(point.x), precision.share(point.residual_norm, traits.eps)
     mattered = (scale * size > share) | (point.norms < COLLAPSED * scale)
     slight = (mattered & (point.norms * size <= share)) | _is_mute(point, traits)
     return slight & (point.norms > 0) & (point.norms < SHRUNK * scale)
@@ -65,8 +65,8 @@ def collapsed(point: Point, scale: Array, traits: Traits) -> Array:
 def is_idle(point: Point, box: Box | None, reach: Array, traits: Traits) -> Array:
     """Whether variables that are not zero have less effect, in all, than a typical residual.
 
-    So has a peak that misses the data. The gain is then small however poor the fit. So too has a
-    heavily regularised model, and only the Hessian tells the two apart.
+    So has a peak that misses the data. The decrement is then small however poor the fit. So too
+    has a heavily regularised model, and only the Hessian tells the two apart.
     """
     if not probes.count_near(point.x):
         return jnp.asarray(False)
@@ -93,9 +93,11 @@ def is_regular(newton: Newton, eps: float) -> Array:
     return (newton.pivot > weak_pivot(eps)) & ~jnp.any(newton.dropped)
 
 
-def _is_spent(gain: Array, rounding: Array, eps: float) -> Array:
-    within_rounding = (gain <= (ROUNDINGS * rounding) ** 2) & ((gain < 1) | (rounding >= 1))
-    return (gain <= min(math.sqrt(eps), MOST_GAIN)) | within_rounding
+def _is_spent(decrement: Array, rounding: Array, eps: float) -> Array:
+    within_rounding = (decrement <= (ROUNDINGS * rounding) ** 2) & (
+        (decrement < 1) | (rounding >= 1)
+    )
+    return (decrement <= min(math.sqrt(eps), MOST_DECREMENT)) | within_rounding
 
 
 class Series(NamedTuple):
@@ -148,16 +150,18 @@ class Review(NamedTuple):
         """What is proven as it stands, and which probes could prove more."""
         site, newton, eps = self._site, self.newton, self.traits.eps
         point, rounding = site.point, site.rounding
-        effects = jnp.abs(newton.step) * point.norms / point.level
-        stationary = _is_spent(newton.gain, rounding, eps) | jnp.all(effects <= SETTLED * rounding)
-        excess = newton.gain + rounding**2 * self.traits.share(site.free)
+        effects = jnp.abs(newton.step) * point.norms / point.residual_norm
+        stationary = _is_spent(newton.decrement, rounding, eps) | jnp.all(
+            effects <= SETTLED * rounding
+        )
+        excess = newton.decrement + rounding**2 * self.traits.share(site.free)
         stationary &= (newton.pivot > weak_pivot(eps)) | (excess <= APPRECIABLE)
         stationary &= ~self._is_blurred(effects)
         lost = collapsed(point, self.scale, self.traits)
         stationary &= ~jnp.any(lost) & ~is_idle(point, self.box, self.reach, self.traits)
         proven = stationary & ~jnp.any(newton.dropped)
         # Rounding that comes of terms which cancel is no excuse: they need not be so large.
-        proven |= point.level <= ROUNDINGS * eps * self.model.size(point)
+        proven |= point.residual_norm <= ROUNDINGS * eps * self.model.size(point)
 
         # A redundant parameter leaves a gap between pivots of rounding and sound ones. Powers of an
         # uncentred x, which only look redundant, have pivots of every size.
@@ -198,21 +202,23 @@ class Review(NamedTuple):
             far=left.far & ~(matters := now.far & self._matters(there)),
             back=left.back & ~(falls := now.back & ~self._rises(there)),
         )
-        rise = there.level - self.point.level
-        has_risen = now.back & (rise > precision.share(self.point.level, site.eps))
+        rise = there.residual_norm - self.point.residual_norm
+        has_risen = now.back & (rise > precision.share(self.point.residual_norm, site.eps))
         has_risen |= findings.has_risen
         measured = findings.curvature.add(site, self.scale, _first(findings.left.near), there)
         curvature = tree.where(now.near, measured, findings.curvature)
         lost = collapsed(self.point, self.scale, self.traits) & (self.reach > 0)
-        gain = curvature.gain(site, self.scale, jnp.where(lost, self.reach, jnp.inf))
+        decrement = curvature.decrement(site, self.scale, jnp.where(lost, self.reach, jnp.inf))
         proven = now.far & ~jnp.any(left.far) & ~matters
         proven |= now.back & ~jnp.any(left.back) & ~falls & has_risen
-        proven |= now.near & ~jnp.any(left.near) & _is_spent(gain, 0 * gain, site.eps)
+        proven |= now.near & ~jnp.any(left.near) & _is_spent(decrement, 0 * decrement, site.eps)
         return Findings(left, proven, has_risen, curvature)
 
     def is_better(self, there: Point) -> Array:
         """Whether the solve should go on from a probe."""
-        return there.is_finite & (there.level < (1 - APPRECIABLE) * self.point.level)
+        return there.is_finite & (
+            there.residual_norm < (1 - APPRECIABLE) * self.point.residual_norm
+        )
 
     def _is_blurred(self, effects: Array) -> Array:
         """Whether rounding hides a way down, as when two exponentials merge and cancel.
@@ -223,7 +229,7 @@ class Review(NamedTuple):
         """
         point, eps = self.point, self.traits.eps
         small = self.model.rank(point, 0) - self.model.rank(point, sound_pivot(eps))
-        return (small > 1) & (BLURRED * eps * jnp.max(effects) > jnp.sqrt(self.newton.gain))
+        return (small > 1) & (BLURRED * eps * jnp.max(effects) > jnp.sqrt(self.newton.decrement))
 
     @property
     def _vanished(self) -> Array:
@@ -245,7 +251,7 @@ class Review(NamedTuple):
         """The free variables that could go as far again, and change nothing appreciable."""
         point = self.point
         effect = point.norms * jnp.maximum(jnp.abs(point.x), jnp.abs(point.x - self.x0))
-        return self._site.free & (effect <= precision.share(point.level, self.traits.eps))
+        return self._site.free & (effect <= precision.share(point.residual_norm, self.traits.eps))
 
     def _matters(self, there: Point) -> Array:
         """Whether more variables matter there: then this is a plateau, a valley or a saddle."""
@@ -255,8 +261,8 @@ class Review(NamedTuple):
         if (newton := self.model.newton_without(there, held_by(self.box, there))) is None:
             return wakes
         # A height of zero hides its peak's place, yet elsewhere the height would not stay zero.
-        is_level = there.level <= (1 + APPRECIABLE) * self.point.level
-        return wakes | (is_level & (newton.gain > FAR_FALL))
+        is_level = there.residual_norm <= (1 + APPRECIABLE) * self.point.residual_norm
+        return wakes | (is_level & (newton.decrement > FAR_FALL))
 
     def _rises(self, there: Point) -> Array:
         """Whether the cost, with the other variables fitted anew, rises on towards the start."""

@@ -79,10 +79,10 @@ def retry(plan: Plan, limits: Limits, state: State) -> tuple[State, Array]:
     Also returns the status to blame, should the solve end here without success.
     """
     tally, fun, failed = state.tally, state.point.fun, state.phase == states.FAILED
-    is_fresh, promised = tally.nit == state.restarted, state.line.pp / state.watch.curvature
+    is_fresh, decrement = tally.nit == state.restarted, state.line.pp / state.watch.curvature
     retries = failed & ~is_fresh
     if limits.gtol is None:  # at the level of rounding, the check does better than another search
-        retries &= state.line.interpolated | (promised > plan.eps * abs(fun))
+        retries &= state.line.interpolated | (decrement > plan.eps * abs(fun))
     else:
         idle = state.watch.idle + stopping.MISS * failed.astype(jnp.int32)
         state = state._replace(watch=state.watch._replace(idle=idle))
@@ -91,7 +91,7 @@ def retry(plan: Plan, limits: Limits, state: State) -> tuple[State, Array]:
     # If the slope never turned upward, as it does at a minimum, the values contradict the gradient,
     # unless the decrease that it promised is mere rounding.
     wrong = failed & is_fresh & ~bracket.has_turned(state.search)
-    wrong &= promised > plan.eps**0.5 * jnp.maximum(abs(fun), plan.eps * state.start.fun)
+    wrong &= decrement > plan.eps**0.5 * jnp.maximum(abs(fun), plan.eps * state.start.fun)
     blame = jnp.where(wrong, jnp.int32(Status.LINE_SEARCH_FAILED), int(Status.STALLED))
 
     # The memory is spared if an interpolated origin may be to blame.

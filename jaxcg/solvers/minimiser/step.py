@@ -179,18 +179,20 @@ def _test(plan: Plan, limits: Limits, state: State, heading: Heading) -> State:
     """The status and the phase at a new iterate."""
     point, tally, start = state.point, state.tally, state.start
     halts = stopping.out_of_patience(limits, state.watch, tally.nit)
-    promise = -heading.slope * heading.step
+    decrement = -heading.slope * heading.step
     if limits.gtol is not None:
         converged = tally.grad_norm <= limits.gtol
     else:
         x = unscaled(plan, state, point.x)
         size = state.watch.curvature * tree.dot(x, x)
-        halts |= ~(promise > stopping.Precision(point.fun, start.fun, size, plan.eps).worth_a_step)
-        value = abs(point.fun) + abs(promise)
+        halts |= ~(
+            decrement > stopping.Precision(point.fun, start.fun, size, plan.eps).worth_a_step
+        )
+        value = abs(point.fun) + abs(decrement)
         converged = stopping.has_vanished(value, start.fun, point.x, start.extent, plan.eps)
     phase: Any = states.SEARCHING
     if plan.rescales:
-        due = (tally.nit >= state.due) & (promise < PLUNGE * abs(point.fun))
+        due = (tally.nit >= state.due) & (decrement < PLUNGE * abs(point.fun))
         phase = jnp.where(due, states.DUE, phase)
     phase = jnp.where(halts, states.HALTED, jnp.where(heading.slope < 0, phase, states.FAILED))
     state = states.end(

@@ -86,13 +86,13 @@ class Precision(NamedTuple):
     eps: float
 
     @property
-    def grain(self) -> Array:
+    def noise_floor(self) -> Array:
         """The rise from rounding x, or from underflow."""
-        return precision.grain(self.size, self.eps)
+        return precision.noise_floor(self.size, self.eps)
 
     @property
     def is_near_zero(self) -> Array:
-        return precision.is_near_zero(self.fun, self.grain, self.eps)
+        return precision.is_near_zero(self.fun, self.noise_floor, self.eps)
 
     @property
     def is_zero(self) -> Array:
@@ -101,12 +101,12 @@ class Precision(NamedTuple):
     @property
     def visible(self) -> Array:
         """The least decrease that shows in the value."""
-        return self.eps * abs(self.fun) + self.grain
+        return self.eps * abs(self.fun) + self.noise_floor
 
     @property
     def appreciable(self) -> Array:
         """The least decrease that matters."""
-        return precision.appreciable(self.fun, self.grain, self.eps)
+        return precision.appreciable(self.fun, self.noise_floor, self.eps)
 
     @property
     def _share(self) -> Array:
@@ -118,7 +118,7 @@ class Precision(NamedTuple):
 
         At zero, where there is no more to be had, a gradient well below its own rounding will do.
         """
-        return jnp.where(self.is_zero, self.grain / 1000, self._hidden)
+        return jnp.where(self.is_zero, self.noise_floor / 1000, self._hidden)
 
     @property
     def _hidden(self) -> Array:
@@ -127,18 +127,18 @@ class Precision(NamedTuple):
     @property
     def worth_a_step(self) -> Array:
         """Below this decrease the gradient is well within `negligible`, or is all rounding."""
-        return self._hidden / 10 + self.grain / 10
+        return self._hidden / 10 + self.noise_floor / 10
 
     @property
     def is_coarse(self) -> Array:
         """Whether x has too few digits to follow a flat valley to its lowest point."""
-        return (self.grain > self._share) & ~self.is_zero
+        return (self.noise_floor > self._share) & ~self.is_zero
 
     def hides_a_slope(self, curvature: Array) -> Array:
         """Whether rounding could hide a descent along a valley. The flatter, the less it takes."""
         flatness = self.eps**FLAT / jnp.maximum(curvature, self.eps**FLATTEST)
         pins = (curvature > BLUR * self.eps) & (curvature * self.size > PINNED * abs(self.fun))
-        return (flatness > 1) & (self.grain * flatness > self._share) & ~self.is_zero & ~pins
+        return (flatness > 1) & (self.noise_floor * flatness > self._share) & ~self.is_zero & ~pins
 
 
 def has_vanished(fun: Array, start: Array, x: Vector, extent: Array, eps: float) -> Array:

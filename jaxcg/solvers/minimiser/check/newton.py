@@ -53,7 +53,9 @@ def _length(site: Site, limits: Precision, curvature: Array) -> Array:
     """Short, for the objective to be quadratic; but the flatter it is, the more rounding tells."""
     eps = site.plan.eps
     flatness = 1 / jnp.clip(curvature, eps**FLAT, 1)
-    rise = eps**RISE * abs(limits.fun) * jnp.sqrt(flatness) + limits.grain / eps**FLAT * flatness
+    rise = (
+        eps**RISE * abs(limits.fun) * jnp.sqrt(flatness) + limits.noise_floor / eps**FLAT * flatness
+    )
     return jnp.sqrt(rise / site.live)
 
 
@@ -84,8 +86,8 @@ def take(site: Site, check: Check, trial: Point, limits: Precision) -> tuple[Che
     slope, curvature = linear_cg.along(now, s, y)
     finite = jnp.isfinite(trial.fun) & jnp.isfinite(curvature)
     # Where the model has no minimum, go on downhill as far as if its curvature were positive.
-    bend = jnp.maximum(abs(curvature), site.plan.eps * site.live)
-    step, x, stopped = jnp.where(finite, -slope / bend, 0), point.x, jnp.asarray(False)
+    magnitude = jnp.maximum(abs(curvature), site.plan.eps * site.live)
+    step, x, stopped = jnp.where(finite, -slope / magnitude, 0), point.x, jnp.asarray(False)
     if box is not None:
         x, move = tree.add(x, 1, tree.multiply(scale, now.u)), tree.multiply(scale, s)
         room = jnp.maximum(box.reach(x, move), 0) * (1 + PAST * site.plan.eps)
@@ -99,7 +101,7 @@ def take(site: Site, check: Check, trial: Point, limits: Precision) -> tuple[Che
     check = check._replace(
         probes=check.probes + 1,
         length=_length(site, limits, curvature / site.live),
-        decrease=check.decrease - jnp.where(finite, step * (slope + step * bend / 2), 0),
+        decrease=check.decrease - jnp.where(finite, step * (slope + step * magnitude / 2), 0),
         softest=jnp.fmin(check.softest, curvature / site.live),
         work=tuple(now),
     )

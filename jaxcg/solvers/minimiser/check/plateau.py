@@ -147,8 +147,8 @@ def land(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
     point, fall, nudges = site.point, site.point.fun - trial.fun, check.probes > 0
     falls = ~nudges & (fall > precision.share(point.fun, site.plan.eps)) & jnp.isfinite(fall)
     s = tree.subtract(trial.x, point.x)
-    (bend,) = tree.summarise([tree.multiply(s, tree.subtract(trial.jac, point.jac))])
-    stays = jnp.where(nudges, bend > 2 * NUDGE**2 * STEEP * check.decrease, ~falls)
+    (curvature,) = tree.summarise([tree.multiply(s, tree.subtract(trial.jac, point.jac))])
+    stays = jnp.where(nudges, curvature > 2 * NUDGE**2 * STEEP * check.decrease, ~falls)
     check = check._replace(
         probes=check.probes + 1,
         decrease=jnp.where(stays, 0, jnp.where(nudges, check.decrease, fall)),
