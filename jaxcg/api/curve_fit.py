@@ -12,11 +12,10 @@ import numpy as np
 from jaxcg import tree
 from jaxcg.api import scipy_keywords
 from jaxcg.backend import xla
-from jaxcg.fitting import data, joint, losses, parameters, single, task
+from jaxcg.fitting import data, joint, losses, parameters, single, stacks, task
 from jaxcg.fitting.results import CurveFit
 from jaxcg.fitting.search import start
 from jaxcg.fitting.task import Fitting
-from jaxcg.inputs.bounds import from_sides
 from jaxcg.inputs.options import Options, check_jit
 from jaxcg.oracle.function import checked
 from jaxcg.sweep.engine import Batching
@@ -58,13 +57,15 @@ def curve_fit(
             be written with JAX.
         xdata: What the model takes. In a batch it is shared, unless it has a row for each fit.
         ydata: The m points of one fit, real or complex, or of shape (count, m) for a batch of fits.
-            A batch may also be a list of rows of unequal length, with `xdata` to match.
+            A batch may have more leading axes, such as (height, width, m), which the result keeps.
+            It may also be a list of rows of unequal length, with `xdata` to match.
         p0: The n starting values, or of shape (count, n) for a row each. With the `ydata` of one
             fit, such rows are many starts. Or None, or a dict of some: a search finds the others.
         sigma: The standard deviations of `ydata`, which broadcast to it, or its covariance matrix,
             of shape (m, m) or (count, m, m).
         absolute_sigma: Take `sigma` as it is. Otherwise it is rescaled to match the residuals.
-        bounds: A `Bounds`, or ``(lower, upper)``. Equal bounds fix a parameter.
+        bounds: A `Bounds`, ``(lower, upper)``, or ``(low, high)`` by name for some parameters.
+            Equal bounds fix a parameter.
         fixed: Values by name, for parameters that are not to be fitted.
         shared: The names of parameters that have one value for all the rows of a batch.
         loss: As for `least_squares`, or "poisson" for the maximum likelihood of counts.
@@ -85,14 +86,19 @@ def curve_fit(
         raise TypeError("curve_fit() is missing ydata. Call it as curve_fit(model, xdata, ydata).")
     check_finite, full_output = scipy.pop("check_finite", None), scipy.pop("full_output", False)
     given, steps, displays, _ = scipy_keywords.for_fit("curve_fit", scipy, maxfev, jac)
+    if stack := stacks.find(model, xdata, ydata, p0):
+        data.check_finite(data.as_floats(ydata, "ydata", True), "ydata", nan_policy == "omit")
+        ydata, sigma = stack.rows(ydata, "ydata", 0), stack.rows(sigma, "sigma", stack.rank)
+        p0, fixed = stack.rows(p0, "p0", 1), stack.rows(fixed, "fixed", 0)
     named = parameters.read(model, p0, fixed, shared)
+    bounds = parameters.read_bounds(bounds, named.names)
     is_robust = losses.check(loss, "poisson") not in ("linear", "poisson")
     problem = single.Curve(
         model, given["jac"], data.Data(xdata, ydata, sigma, None), named.names,
         bool(absolute_sigma) or loss == "poisson", loss,
         losses.check_scale(f_scale) if is_robust else None,
-        from_sides(bounds), maxiter, given["maxfev"], given["slack"], steps,
-        Options(history=history, callback=callback, progress=progress), jit,
+        stack.bounds(bounds) if stack else bounds, maxiter, given["maxfev"], given["slack"],
+        steps, Options(history=history, callback=callback, progress=progress), jit,
     )  # fmt: skip
     batching = Batching(None, lanes, mesh, checkpoint)
     fitting = task.prepare(problem, named.start, batching, nan_policy, check_finite)
@@ -101,13 +107,13 @@ def curve_fit(
             "p0 gives a parameter several values, but ydata is one fit. Each parameter is one "
             "number: fit a vector with least_squares. For many starts, pass p0 with a row for each."
         )
-    fit = _fit(fitting, named)
+    fit = _fit(fitting, named, stack)
     if displays:
         print(fit)
     return _full_output(fitting.problem, fit) if full_output else fit
 
 
-def _fit(fitting: Fitting, named: parameters.Parameters) -> CurveFit:
+def _fit(fitting: Fitting, named: parameters.Parameters, stack: stacks.Stack | None) -> CurveFit:
     starts, y = named.start, fitting.problem.data.y
     if fitting.axes.y is not None:
         if starts.ndim == 2 and len(starts) != len(y):
@@ -136,7 +142,7 @@ def _fit(fitting: Fitting, named: parameters.Parameters) -> CurveFit:
     fit = dataclasses.replace(
         fit, fixed=named.fixed, shared=named.shared, loss=fitting.problem.loss
     )
-    return fit._with_source(fitting.detached())
+    return (stack.restore(fit) if stack else fit)._with_source(fitting.detached())
 
 
 def _check_count(fitting: Fitting, named: parameters.Parameters) -> None:

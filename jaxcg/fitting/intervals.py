@@ -100,8 +100,8 @@ def _of_fit(fit: CurveFit, level: float) -> Intervals:
     fit, n = jax.device_get(fit), len(fit.names)
     x = fit.x.reshape(-1, n).astype(float)
     owners = np.repeat(np.arange(len(x)), 2 * n)
-    sides = parameters.sides(fitting.problem.bounds, fit.x)
-    ends = fitting.rows(owners, fit.x) if fit.x.ndim > 1 else fitting
+    sides = parameters.sides(fitting.problem.bounds, x)
+    ends = fitting.rows(owners, x) if fit.x.ndim > 1 else fitting
     ends = ends.changed(maxiter=None, maxfev=None, slack=None, options=Options())
 
     def solve(starts: np.ndarray, bounds: Bounds) -> tuple[Any, Any, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcg import tree
 from jaxcg.fitting.data import as_floats
-from jaxcg.inputs.bounds import Bounds, check_bounds
+from jaxcg.inputs.bounds import Bounds, check_bounds, from_sides
 
 
 class Parameters(NamedTuple):
@@ -110,6 +110,28 @@ def _with_column(start: Any, column: int, value: Any, name: str) -> Any:
             raise ValueError(f"{name} must be finite, not {value}.")
     xp, chosen = tree.library(start, value), np.arange(start.shape[-1]) == column
     return xp.where(*xp.broadcast_arrays(chosen, value[..., None], start))
+
+
+def read_bounds(bounds: Any, names: tuple[str, ...]) -> Any:
+    """What `curve_fit` was given as `bounds`, which may map names to ``(low, high)``."""
+    if not isinstance(bounds, Mapping):
+        return from_sides(bounds)
+    _check_names("bounds", bounds, names)
+    pairs = [_pair(name, bounds.get(name, (None, None))) for name in names]
+    xp = tree.library(*jax.tree.leaves(pairs))
+    ends = xp.broadcast_arrays(*(end for pair in pairs for end in pair))
+    return Bounds(xp.stack(ends[::2], -1), xp.stack(ends[1::2], -1)) if bounds else None
+
+
+def _pair(name: str, given: Any) -> list[Any]:
+    place = f"bounds[{name!r}]"
+    if isinstance(given, str) or not (np.iterable(given) and len(given) == 2):
+        raise TypeError(f"{place} must be (low, high), with None for an open side, not {given!r}.")
+    ends = zip(given, (-np.inf, np.inf), strict=True)
+    low, high = (as_floats(absent if end is None else end, place) for end, absent in ends)
+    if not tree.is_traced(low, high) and not np.all(low <= high):
+        raise ValueError(f"{place} is {given!r}, but its low end must be at most its high one.")
+    return [low, high]
 
 
 def sides(bounds: Any, start: Any) -> Bounds:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg import tree
+from jaxcg.backend import xla
 from jaxcg.fitting.band import Band, of_model, quantile
 from jaxcg.results import printing
 from jaxcg.results.fit import FitOutcome
@@ -20,6 +21,10 @@ from jaxcg.results.outcome import STATIC
 SHOWN_DIGITS = 2
 # The report lists correlations of at least this size, as lmfit does, but at most this many.
 CORRELATED, MOST_PAIRS = 0.1, 6
+_PATTERN = [
+    "The residuals show a pattern: the model misses something, or this is not its best fit.",
+    "The standard errors assume independent noise, and are probably too small.",
+]
 
 
 @jax.tree_util.register_dataclass
@@ -164,6 +169,9 @@ class CurveFit(FitOutcome):
             lines.append(
                 "No points are left to estimate the noise: give sigma, with absolute_sigma."
             )
+        source = vars(self).get("_source")
+        if source and self.success and xla.is_outermost() and source.has_pattern(self.x):
+            lines += _PATTERN
         return lines
 
     def _batch_lines(self, x: np.ndarray, stderr: np.ndarray, flags: dict[str, Any]) -> list[str]:

@@ -13,10 +13,20 @@ import numpy as np
 from jaxcg import tree
 from jaxcg.backend import xla
 from jaxcg.driver import solve
-from jaxcg.fitting import evaluation, losses, misfit, parameters, reshaping, rounding, single
+from jaxcg.fitting import (
+    evaluation,
+    losses,
+    misfit,
+    parameters,
+    pattern,
+    reshaping,
+    rounding,
+    single,
+)
 from jaxcg.fitting.data import Data, as_floats, check_counts, check_finite
 from jaxcg.fitting.data import prepare as prepare_data
 from jaxcg.fitting.results import CurveFit
+from jaxcg.fitting.search import sample
 from jaxcg.inputs.bounds import Bounds
 from jaxcg.oracle import fidelity
 from jaxcg.oracle.capture import UntraceableError
@@ -144,6 +154,9 @@ class Fitting(NamedTuple):
 
     def residuals(self, params: Any) -> Any:
         """The data less the model, weighted. NaN for a point that is left out."""
+        if params.ndim > 2:
+            rows = self.residuals(params.reshape(-1, params.shape[-1]))
+            return rows.reshape(*params.shape[:-1], *rows.shape[1:])
         problem, is_traced = self.problem, self.is_traced(params)
 
         def of_row(params: Any, data: Data) -> Any:
@@ -166,6 +179,14 @@ class Fitting(NamedTuple):
             with jax.enable_x64(self.is_wide(params)):
                 found = np.asarray(of_row(np.asarray(params, float), problem.data), params.dtype)
         return reshaping.joined(found) if self.is_complex else found
+
+    def has_pattern(self, params: Any) -> bool:
+        """Whether the residuals of one fit are alike along any of its predictors."""
+        data = self.problem.data.on_host()
+        left, whole = np.asarray(self.residuals(params)), np.asarray(data.weigh(data.y))
+        whole = reshaping.joined(whole) if self.is_complex else whole
+        axes = sample.axes(data.x, left.shape, np)
+        return any(pattern.has_pattern(x, left.ravel(), whole.ravel()) for x in axes)
 
     def trace(self, start: Any) -> evaluation.Traced | None:
         """The flat model of one fit, in the precision of that fit. None if it is not JAX's."""
