@@ -81,8 +81,12 @@ def test_the_robot_and_the_hops_are_kernels():
 def test_a_plain_batch_of_any_count_gives_xla_nothing_to_compile():
     starts = np.asarray(normal(50, 2))
     with compilations() as compiled:
-        results = [jaxcg.multistart(himmelblau, starts[:count]) for count in (50, 7)]
-    assert compiled in ([], ["native"]) and all(np.all(result.success) for result in results)
+        first = jaxcg.multistart(himmelblau, starts)
+    # The sweep, and the function alone for its comparison with Python.
+    assert compiled == ["native"] * len(compiled) and len(compiled) <= 2
+    with compilations() as compiled:
+        fewer = jaxcg.multistart(himmelblau, starts[:7])
+    assert not compiled and np.all(first.success) and np.all(fewer.success)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
