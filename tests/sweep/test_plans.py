@@ -9,8 +9,7 @@ import pytest
 
 import jaxcg
 from jaxcg.backend import xla
-from jaxcg.driver import program, width
-from jaxcg.driver.pool import Layout
+from jaxcg.driver import pool, program
 from jaxcg.sweep import chunks
 from tests.sweep.landscapes import bowl, himmelblau, normal
 
@@ -46,7 +45,8 @@ def test_a_checkpoint_saves_as_results_come(monkeypatch):
 
 def test_its_pool_gives_the_same_results(monkeypatch):
     monkeypatch.setenv("JAXCG_NATIVE", "0")
-    monkeypatch.setattr(width, "choose", lambda *_: Layout(16, on_cpu=False))
+    run = pool.run
+    monkeypatch.setattr(pool, "run", lambda *given: run(*given[:3], lanes=16, on_cpu=False))
     centres = normal(100, 2)
 
     def solve(centre):
