@@ -31,6 +31,7 @@ def curve_fit(
     absolute_sigma: bool = False,
     *,
     bounds: Any = None,
+    constraints: Any = (),
     fixed: Mapping[str, Any] | None = None,
     shared: Iterable[str] | None = None,
     nan_policy: str = "raise",
@@ -66,6 +67,7 @@ def curve_fit(
         absolute_sigma: Take `sigma` as it is. Otherwise it is rescaled to match the residuals.
         bounds: A `Bounds`, ``(lower, upper)``, or ``(low, high)`` by name for some parameters.
             Equal bounds fix a parameter.
+        constraints: As for `minimize`, on the vector of parameters: ``fun(params)``.
         fixed: Values by name, for parameters that are not to be fitted.
         shared: The names of parameters that have one value for all the rows of a batch.
         loss: As for `least_squares`, or "poisson" for the maximum likelihood of counts.
@@ -99,6 +101,7 @@ def curve_fit(
         losses.check_scale(f_scale) if is_robust else None,
         stack.bounds(bounds) if stack else bounds, maxiter, given["maxfev"], given["slack"],
         steps, Options(history=history, callback=callback, progress=progress), jit,
+        parameters.read_constraints(constraints),
     )  # fmt: skip
     batching = Batching(None, lanes, mesh, checkpoint)
     fitting = task.prepare(problem, named.start, batching, nan_policy, check_finite)
@@ -124,6 +127,11 @@ def _fit(fitting: Fitting, named: parameters.Parameters, stack: stacks.Stack | N
         starts = tree.library(starts).broadcast_to(starts, (len(y), len(named.names)))
     elif named.shared:
         raise ValueError("shared is for a batch. Pass ydata with a row for each fit, or drop it.")
+    if named.shared and fitting.problem.constraints:
+        raise ValueError(
+            "constraints cannot be combined with shared. Write the joint residuals for "
+            "least_squares, which takes them."
+        )
     if starts.ndim == 1:
         fitting.batching.refuse("Pass ydata with a row for each fit")
     bounds = parameters.with_fixed(fitting.problem.bounds, named._replace(start=starts))
@@ -136,6 +144,8 @@ def _fit(fitting: Fitting, named: parameters.Parameters, stack: stacks.Stack | N
             fit = joint.fit(fitting, starts, named.given, named.flags(named.shared))
         elif named.given.all():
             fit = fitting.solve(starts)
+        elif fitting.problem.constraints:
+            fit = _constrained_search(fitting, starts, named.given)
         else:
             fit = start.fit(fitting, starts, named.given)
     fit = jax.device_get(fit) if fitting.widens else fit
@@ -145,10 +155,20 @@ def _fit(fitting: Fitting, named: parameters.Parameters, stack: stacks.Stack | N
     return (stack.restore(fit) if stack else fit)._with_source(fitting.detached())
 
 
+def _constrained_search(fitting: Fitting, starts: Any, given: np.ndarray) -> CurveFit:
+    """The search knows only bounds, so the fit goes on from the best that it finds within those."""
+    free = fitting.changed(constraints=(), options=Options())
+    free = free._replace(batching=fitting.batching._replace(checkpoint=None))
+    first = start.fit(free, starts, given)
+    fit = fitting.solve(jax.lax.stop_gradient(first.x) if free.is_traced(first.x) else first.x)
+    return dataclasses.replace(fit, nfev=fit.nfev + first.nfev, searched=True)
+
+
 def _check_count(fitting: Fitting, named: parameters.Parameters) -> None:
-    """Refuse more parameters than points. Bounds or other rows may pin some down."""
+    """Refuse more parameters than points. Bounds, constraints or other rows may pin some down."""
     points = math.prod(fitting.problem.data.y.shape[fitting.axes.y is not None :])
-    if fitting.problem.bounds is None and not named.shared and points < len(named.names):
+    is_free = fitting.problem.bounds is None and not (named.shared or fitting.problem.constraints)
+    if is_free and points < len(named.names):
         raise ValueError(
             f"The model has {len(named.names)} parameters, but a fit has only {points} points. "
             "Fix some with fixed=, or use least_squares for any one of the many exact fits."

@@ -9,15 +9,14 @@ import jax
 
 from jaxcg.api import scipy_keywords
 from jaxcg.backend import xla
-from jaxcg.driver import solve, stepwise
-from jaxcg.driver.task import Task, compiled, traced_problem
-from jaxcg.fitting import faults, losses, rounding
+from jaxcg.driver import solve
+from jaxcg.driver.task import Task
+from jaxcg.fitting import constrained, faults, lazy, losses, rounding
 from jaxcg.inputs.bounds import from_sides
-from jaxcg.inputs.limits import Limits, check_limits
+from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
-from jaxcg.inputs.space import Space, as_start
-from jaxcg.oracle.capture import Call
-from jaxcg.oracle.function import Function, as_arrays, checked
+from jaxcg.inputs.space import as_start
+from jaxcg.oracle.function import Function, as_arrays, checked, of_constraints
 from jaxcg.results.fit import LeastSquaresResult
 from jaxcg.solvers.least_squares.algorithm import LeastSquares, check_solver
 from jaxcg.sweep import engine
@@ -31,6 +30,7 @@ def least_squares(
     args: Any = (),
     bounds: Any = None,
     *,
+    constraints: Any = (),
     loss: str = "linear",
     f_scale: Any = 1.0,
     solver: str = "auto",
@@ -62,6 +62,7 @@ def least_squares(
         x0: The start: an array, a list of numbers, a scalar or a pytree, real or complex.
         args: Further arguments of `residuals`.
         bounds: A `Bounds`, or SciPy's ``(lower, upper)``.
+        constraints: As for `minimize`, whose constrained solver then minimises the cost.
         loss: "linear", or SciPy's "soft_l1", "huber", "cauchy" or "arctan", which tame outliers.
         f_scale: The size of residual at which such a loss starts to give way.
         solver: "direct" factors the Jacobian; "cg" needs only products with it, and memory linear
@@ -95,12 +96,12 @@ def least_squares(
     jac = functools.partial(jac, **named) if named and callable(jac) else jac
     given, steps, displays, _ = scipy_keywords.for_fit("least_squares", scipy, maxfev, jac)
     check_solver(solver := given["solver"] or solver)
-    outer = None
+    outer, scale, limiting = None, None, of_constraints(constraints)
     if losses.check(loss) != "linear":
-        outer = functools.partial(_softened, loss, losses.check_scale(f_scale))
+        outer = functools.partial(_softened, loss, scale := losses.check_scale(f_scale))
     task = Task(
-        LeastSquares(solver, given["slack"]),
-        (Function(residuals, given["jac"], outer=outer),),
+        constrained.under(limiting, LeastSquares(solver, given["slack"])),
+        (Function(residuals, given["jac"], outer=outer), *limiting),
         as_start(x0),
         args,
         Limits(gtol, ftarget, maxiter, given["maxfev"], from_sides(bounds)),
@@ -113,9 +114,10 @@ def least_squares(
     if multistart:
         result = engine.solve_as_written(task, batching)
         rounding.warn_of(result, lambda: engine.arrays_read(task, args_axes), args=args)
+        result._with_source(lazy.of_batch(task, args_axes, result, loss, scale))
     else:
         batching.refuse()
-        result = _one(solve.as_written(task))
+        result = _one(solve.as_written(task), loss, scale)
     if displays:
         print(result)
     return result
@@ -126,25 +128,11 @@ def _softened(loss: str, f_scale: Any, returned: Any, *_: Any) -> Any:
     return [losses.soften(loss, leaf, f_scale) for leaf in jax.tree.leaves(as_arrays(returned))]
 
 
-def _one(task: Task) -> LeastSquaresResult:
-    """One solve, with the source of its `fun` and `jac`, which are those before any loss."""
+def _one(task: Task, loss: str, f_scale: Any) -> LeastSquaresResult:
+    """One solve, with the source of its lazy fields."""
     result: LeastSquaresResult = solve.run(task, call := solve.capture(task))
     if fault := faults.find(task, call, result):
         result._cause = "The derivative of residual {} in x[{}] is not finite.".format(*fault)
-    raw = task._replace(functions=(task.functions[0]._replace(outer=None),), options=Options())
-    if call is None:
-        oracle, x = stepwise.oracle_at(raw, None, result.x)
-        return result._with_source(dict(zip(("fun", "jac"), oracle.gradients(x), strict=True)).get)
-    rounding.warn_of(result, lambda: jax.tree.leaves(call.args), args=task.args)
-    unchanged: Any = solve.capture(raw) if task.functions[0].outer else call
-    return result._with_source(functools.partial(_look, unchanged, result.x, jax.enable_x64.value))
-
-
-def _look(call: Call, x: Any, x64: bool, name: str) -> Any:
-    with jax.enable_x64(x64):
-        return compiled(_field, call, name)(x, call.args, check_limits(Limits()))
-
-
-def _field(call: Call, x: Any, limits: Limits, name: str) -> jax.Array:
-    _, x, _, (oracle,), _ = traced_problem(call, x, limits, Space.flat)
-    return oracle.values(x) if name == "fun" else oracle.jacobian(x)[1].T  # type: ignore[no-any-return]
+    if call is not None:
+        rounding.warn_of(result, lambda: jax.tree.leaves(call.args), args=task.args)
+    return result._with_source(lazy.of_one(task, call, result, loss, f_scale))

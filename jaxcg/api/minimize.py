@@ -18,7 +18,7 @@ from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Iterate, Options
 from jaxcg.inputs.space import as_start
 from jaxcg.linesearch import LineSearch
-from jaxcg.oracle.function import Function, checked
+from jaxcg.oracle.function import Function, checked, of_constraints
 from jaxcg.results.minimum import Result
 from jaxcg.solvers.constrained.algorithm import ConstrainedMinimisation
 from jaxcg.solvers.minimiser.algorithm import Minimisation
@@ -211,9 +211,6 @@ def task_of(
 ) -> Task:
     """The task of a minimisation."""
     jac, steps = scipy_keywords.read_jac(jac)
-    functions = [Function(checked(fun), jac, True, has_aux)]
-    for k, one in enumerate(forms.gather(constraints)):
-        limited, name = forms.with_limits(one, k), forms.name(k)
-        functions.append(Function(limited, one.jac, part="values", prefers_jax=True, name=name))
+    functions = Function(checked(fun), jac, True, has_aux), *of_constraints(constraints)
     algorithm = _CONSTRAINED if len(functions) > 1 else _BOUNDED
-    return Task(algorithm, tuple(functions), as_start(x0), args, limits, options, jit, steps)
+    return Task(algorithm, functions, as_start(x0), args, limits, options, jit, steps)

@@ -135,10 +135,16 @@ class _Metered(Stored):
         return end._replace(status=counts[0], nfev=counts[1], njev=counts[2])
 
 
+def oracles_at(task: Task, x: Any) -> tuple[Site, list[Any]]:
+    """The oracles of `in_python`, for Python to ask at `x` after the solve."""
+    site = site_of(task._replace(x0=x, steps=task.steps and task.steps._replace(workers=None)))
+    return site, [_oracle(function, site, k > 0) for k, function in enumerate(task.functions)]
+
+
 def oracle_at(task: Task, call: Call | None, x: Any) -> tuple[Any, np.ndarray]:
     """The oracle of the first function, for Python to ask at `x`, and that as a flat vector."""
     if call is None:
-        site = site_of(task._replace(x0=x, steps=task.steps and task.steps._replace(workers=None)))
-        return python.oracle(task.functions[0], site), site.x0
+        site, (oracle,) = oracles_at(task._replace(functions=task.functions[:1]), x)
+        return oracle, site.x0
     space = Space.flat(x := on_host(x))
     return Compiled(call, call.functions[0], space), space.pack(x)

@@ -6,30 +6,32 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.backend import xla
+from jaxcg.driver import solve
 from jaxcg.driver.task import Task
 from jaxcg.fitting import band, parameters, rounding
-from jaxcg.fitting.hessian import inverse_hessian
+from jaxcg.fitting.hessian import InverseHessian, inverse_hessian
 from jaxcg.fitting.results import CurveFit
 from jaxcg.inputs.bounds import Bounds, exact_bounds, flat_bounds
 from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Options
 from jaxcg.inputs.space import Space, in_float64
 from jaxcg.oracle.arguments import as_tuple
-from jaxcg.oracle.function import Function
+from jaxcg.oracle.function import Function, of_constraints
 from jaxcg.results.minimum import Result
 from jaxcg.results.status import Status
+from jaxcg.solvers.constrained.algorithm import ConstrainedMinimisation
 from jaxcg.solvers.minimiser.algorithm import Minimisation
-from jaxcg.sweep import engine
 
 # A step outward is at most this many times the last, and after this many rounds an end that has not
 # been met is infinite: it lies beyond 4**20 standard errors.
 GROWTH, OUTWARD, ROUNDS = 4.0, 20, 60
 # An end is found to this share of its distance, or as far as the rounding of the cost allows.
 TOLERANCE = 1e-6
+# A fit whose cost is rounded by more than this share of the rise is profiled in float64.
+COARSE = 1e-3
 # With no standard error, the first step is this share of the value, or of 1.
 BLIND_STEP = 0.1
 # A profile that falls below the minimum by this share of the rise sought has found a better one.
@@ -57,16 +59,20 @@ def profile_intervals(
     *,
     level: float = 0.95,
     bounds: Any = None,
+    constraints: Any = (),
+    jac: Callable[..., Any] | bool | None = None,
+    has_aux: bool = False,
 ) -> Intervals:
     """Profile-likelihood intervals for each parameter of a curve fit, or of a likelihood.
 
     An end is the value at which the cost, minimised over the other parameters, has risen by what
-    `level` allows. All the ends are solved for as one batch. Not under `jax.jit`.
+    `level` allows. Not under `jax.jit`.
 
     Args:
         fun: What `curve_fit` returned, for one fit or a batch. Or else a negative log-likelihood,
             summed over the data, as it was given to `minimize`.
-        result: For a likelihood, the `Result` of one solve, with its `args` and `bounds`.
+        result: For a likelihood, the `Result` of one solve, with its `args`, `bounds`,
+            `constraints`, `jac` and `has_aux`.
         level: The probability that an interval holds the true value.
 
     >>> import jax.numpy as jnp
@@ -80,7 +86,7 @@ def profile_intervals(
     if not xla.is_outermost():
         raise ValueError("profile_intervals works from Python. Call it outside jit, grad and vmap.")
     if isinstance(fun, CurveFit):
-        if result is not None or bounds is not None or as_tuple(args):
+        if result is not None or bounds is not None or as_tuple(args) or constraints or jac:
             raise TypeError(
                 "A fit knows its data and bounds. Call profile_intervals(fit, level=...)."
             )
@@ -90,7 +96,17 @@ def profile_intervals(
             "Call profile_intervals(fit) with what curve_fit returned, or profile_intervals(fun, "
             "result) with a negative log-likelihood and what minimize returned."
         )
-    return _of_likelihood(fun, result, as_tuple(args), level, bounds)
+    has_aux = has_aux or result.aux is not None
+    if np.ndim(result.status):
+        raise ValueError("profile_intervals takes one solve. Choose one with jaxcg.best_result.")
+    if bounds is None and result.active is not None:
+        raise ValueError("This result was found within bounds. Pass the same bounds here.")
+    given = {"bounds": bounds, "constraints": constraints, "jac": jac, "has_aux": has_aux}
+    errors = inverse_hessian(fun, result, args, **given)
+    functions = Function(fun, jac, True, has_aux), *of_constraints(constraints)
+    algorithm = ConstrainedMinimisation() if functions[1:] else Minimisation()
+    task = Task(algorithm, functions, result.x, args, Limits(bounds=bounds))
+    return _of_likelihood(solve.as_written(task), result, errors, band.quantile(level))
 
 
 def _of_fit(fit: CurveFit, level: float) -> Intervals:
@@ -104,7 +120,7 @@ def _of_fit(fit: CurveFit, level: float) -> Intervals:
     ends = fitting.rows(owners, x) if fit.x.ndim > 1 else fitting
     ends = ends.changed(maxiter=None, maxfev=None, slack=None, options=Options())
 
-    def solve(starts: np.ndarray, bounds: Bounds) -> tuple[Any, Any, Any]:
+    def refit(starts: np.ndarray, bounds: Bounds) -> tuple[Any, Any, Any]:
         found = ends.changed(bounds=bounds).solve(starts)
         return found.x, found.cost, found.status
 
@@ -114,40 +130,41 @@ def _of_fit(fit: CurveFit, level: float) -> Intervals:
     rise = np.where(fit.success, reach**2 * variance / 2, math.nan).reshape(-1, 1)
     steps = np.reshape(reach, (-1, 1)) * fit.stderr.reshape(-1, n)
     is_wide = fitting.widens or (fit.x.ndim == 1 and fitting.is_wide(fit.x))
+    is_wide |= bool(np.any(_noise(fit.cost.reshape(-1, 1), rise) > COARSE))
     with jax.enable_x64(jax.enable_x64.value or is_wide):
-        found = _ends(solve, x, sides, steps, rise, fit.undetermined.reshape(-1, n))
+        found = _ends(refit, x, sides, steps, rise, fit.undetermined.reshape(-1, n))
     return Intervals(*(side.reshape(fit.x.shape).astype(fit.x.dtype) for side in found))
 
 
-def _of_likelihood(fun: Any, result: Result, args: Any, level: float, bounds: Any) -> Intervals:
-    if np.ndim(result.status):
-        raise ValueError("profile_intervals takes one solve. Choose one with jaxcg.best_result.")
-    if result.multipliers is not None:
-        raise ValueError("profile_intervals takes bounds, but not a solve with constraints.")
-    if bounds is None and result.active is not None:
-        raise ValueError("This result was found within bounds. Pass the same bounds here.")
-    has_aux, reach = result.aux is not None, band.quantile(level)
-    errors = inverse_hessian(fun, result, args, has_aux=has_aux)
-    space, (wide, x) = Space.flat(result.x), in_float64(result.x)
-    sides = Bounds(*flat_bounds(exact_bounds(bounds, wide), wide))
+def _of_likelihood(task: Task, result: Result, errors: InverseHessian, reach: float) -> Intervals:
+    """In float64: a sum over many points rises by less than its own rounding error in float32."""
+    wide, x = in_float64(result.x)
+    sides = Bounds(*flat_bounds(exact_bounds(task.limits.bounds, wide), wide))
     stderr, undetermined = (in_float64(a)[1][None] for a in errors[1:])
 
-    def value(flat: Any, *args: Any) -> Any:
-        returned = fun(space.unpack(flat), *args)
-        return returned[0] if has_aux else returned
+    def from_row(start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[Any, Any, Any]:
+        bounds = Bounds(wide.unpack(lower), wide.unpack(upper))
+        found = solve.solve(task._replace(x0=wide.unpack(start), limits=Limits(bounds=bounds)))
+        return in_float64(found.x)[1], np.asarray(found.fun), np.asarray(found.status)
 
-    def solve(starts: np.ndarray, bounds: Bounds) -> tuple[Any, Any, Any]:
-        given = jnp.asarray(starts, space.dtype), args, Limits(bounds=bounds)
-        task = Task(Minimisation(), (Function(value, is_scalar=True),), *given)
-        found = engine.solve(task, engine.Batching())
-        return found.x, found.fun, found.status
+    def refit(starts: np.ndarray, bounds: Bounds) -> tuple[Any, Any, Any]:
+        return tuple(map(np.stack, zip(*map(from_row, starts, *bounds), strict=True)))
 
     rise = np.full((1, 1), reach**2 / 2 if result.success else math.nan)
-    found = _ends(solve, x[None], sides, reach * stderr, rise, undetermined != 0)
+    with jax.enable_x64(True):
+        x = from_row(x, *sides)[0] if result.success else x
+        found = _ends(refit, x[None], sides, reach * stderr, rise, undetermined != 0)
+    space = Space.flat(result.x)
     return Intervals(*(space.unpack(side[0].astype(space.dtype)) for side in found))
 
 
-def _ends(solve: Solve, x: Any, sides: Bounds, steps: Any, rise: Any, undetermined: Any) -> Any:
+def _noise(cost: np.ndarray, rise: np.ndarray) -> np.ndarray:
+    """The rounding error of a cost, as a share of the rise."""
+    with np.errstate(all="ignore"):
+        return 4 * np.finfo(cost.dtype).eps * np.abs(cost) / rise  # type: ignore[no-any-return]
+
+
+def _ends(refit: Solve, x: Any, sides: Bounds, steps: Any, rise: Any, undetermined: Any) -> Any:
     """The lower and the upper ends for rows of minima, with the first `steps` to try."""
     (count, n), shape = x.shape, (len(x), 2, x.shape[1])
 
@@ -163,7 +180,7 @@ def _ends(solve: Solve, x: Any, sides: Bounds, steps: Any, rise: Any, undetermin
     def profile(distances: np.ndarray, near: np.ndarray) -> tuple[Any, Any, Any]:
         held = np.clip((origin + sign * distances)[:, None], lower, upper)
         pins = Bounds(np.where(moved, held, lower), np.where(moved, held, upper))
-        return jax.device_get(solve(np.where(moved, held, near), pins))  # type: ignore[no-any-return]
+        return jax.device_get(refit(np.where(moved, held, near), pins))  # type: ignore[no-any-return]
 
     steps = np.where(np.isfinite(steps) & (steps > 0), steps, BLIND_STEP * (abs(x) + (x == 0)))
     room = np.maximum(sign * (limit - origin), 0)
@@ -185,7 +202,7 @@ def _distances(profile: Any, near: Any, trial: Any, room: Any, rise: Any) -> np.
     It is applied to the root of the rise, which is a straight line if the cost is a parabola.
     """
     near, least, _ = profile(np.zeros_like(room), near)
-    noise = 4 * np.finfo(least.dtype).eps * np.abs(least) / rise
+    noise = _noise(least, rise)
     inner, below = np.zeros_like(room), np.full_like(room, -1)
     outer, above = np.full_like(room, math.inf), np.full_like(room, math.nan)
     stride, was_inside, is_lower = outer, np.zeros(len(room), bool), False
@@ -196,11 +213,11 @@ def _distances(profile: Any, near: Any, trial: Any, room: Any, rise: Any) -> np.
             break
         trial = np.where(is_open, np.minimum(np.minimum(trial, inner + stride), room), inner)
         points, cost, status = profile(trial, near)
-        share = (cost.astype(float) - least) / rise
+        share = np.where(status == Status.INFEASIBLE, math.nan, (cost.astype(float) - least) / rise)
         miss, is_lost = np.sqrt(np.maximum(share, 0)) - 1, ~np.isfinite(share)
         inside, outside = is_open & (miss < 0) & ~is_lost, is_open & (miss >= 0) & ~is_lost
         is_lower |= bool(np.any(inside & (share < -LOWER - noise)))
-        # Where the model has no value the steps get shorter, and they end at its domain's edge.
+        # Where there is no value, or no feasible point, the steps shorten and end at the edge.
         stride = np.where(is_lost, (trial - inner) / 2, stride)
         near = np.where(inside[:, None], points, near)
         inner, outer = np.where(inside, trial, inner), np.where(outside, trial, outer)

@@ -1,7 +1,6 @@
 """A model and its data as residuals, and the algorithm that makes a `CurveFit` of them."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg import tree
-from jaxcg.backend import host
 from jaxcg.fitting import losses
+from jaxcg.fitting import spread as spreads
 from jaxcg.fitting.data import Data
 from jaxcg.fitting.results import CurveFit
 from jaxcg.inputs.limits import Slack
@@ -22,9 +21,7 @@ from jaxcg.results.status import Status
 from jaxcg.solvers.algorithm import Problem
 from jaxcg.solvers.contract import End
 from jaxcg.solvers.least_squares import covariance
-from jaxcg.solvers.least_squares.algorithm import Fitter, compressed
-from jaxcg.solvers.least_squares.direct import Direct
-from jaxcg.solvers.least_squares.linear_model import Traits
+from jaxcg.solvers.least_squares.algorithm import Fitter
 
 
 class Misfit(NamedTuple):
@@ -88,17 +85,14 @@ class CurveFitting(Fitter):
     def wants_spread(self, problem: Problem) -> bool:
         return _at_start(problem).curved is None
 
-    def conclude(self, problem: Problem, end: End) -> End:
-        """Its own part gains the number of points, and with a loss the covariance of that."""
+    def conclude(self, problem: Problem, end: End, normals: Any = None) -> End:
+        """Its own part gains the number of points, and the covariance if the solver's is not it."""
         first, own, n, xp = _at_start(problem), end.own, len(end.x), tree.library(end.x)
-        if first.curved is not None:
-            oracle = problem.oracles[0].of_part("curved")
-            operands = end.x, problem.limits.bounds, xp.asarray(oracle.live, end.x.dtype)
-            if xp is np:
-                spread = _compiled_spread(oracle.jacobian_eps)(*operands, compressed(oracle, end.x))
-            else:
-                spread = _spread(oracle.eps, *operands, oracle.jacobian(end.x))
-            own = own._replace(spread=spread)
+        if first.curved is not None or normals is not None:
+            oracle = problem.oracles[0]
+            oracle = oracle if first.curved is None else oracle.of_part("curved")
+            box, reading = problem.limits.bounds, oracle.jacobian(end.x)
+            own = own._replace(spread=spreads.at(oracle, end.x, box, normals, reading))
         (stderr, correlation, undetermined), rank = own.spread
         is_void = first.points == 0
         spread = covariance.Spread(stderr[:n], correlation[:n, :n], undetermined[:n] & ~is_void)
@@ -109,11 +103,9 @@ class CurveFitting(Fitter):
         )
 
     def report(self, problem: Problem, end: End) -> CurveFit:
-        (spread, dof), norm, xp = end.own.spread, end.own.residual_norm, tree.library(end.x)
+        spread, dof = end.own.spread
         if not self.absolute_sigma:
-            noise = norm / xp.sqrt(xp.maximum(dof, 1).astype(norm.dtype))
-            with np.errstate(all="ignore"):
-                spread = spread._replace(stderr=xp.where(dof > 0, spread.stderr * noise, math.inf))
+            spread = spreads.with_noise(spread, end.own.residual_norm, dof)
         known, active = end.status == int(Status.CONVERGED), problem.active(end.x)
         stderr, pcov = spread.flagged(known if active is None else known & (active == 0))
         return CurveFit(
@@ -124,19 +116,3 @@ class CurveFitting(Fitter):
 
 def _at_start(problem: Problem) -> Misfit:
     return problem.oracles[0].returned(problem.start)  # type: ignore[no-any-return]
-
-
-def _spread(eps: float, x: Array, box: Any, points: Array, reading: Any) -> Any:
-    model = Direct(Traits(eps, points, jnp.zeros_like(points)), box)
-    return covariance.of_fit(model, model.at(x, reading))
-
-
-@functools.cache
-def _compiled_spread(eps: float) -> Callable[..., Any]:
-    stepped = host.Stepped(lambda operands: _spread(eps, *operands))
-
-    def spread(*operands: Any) -> Any:
-        with jax.enable_x64(operands[0].dtype == np.float64):
-            return stepped.on(operands)(operands)
-
-    return spread

@@ -11,6 +11,7 @@ import numpy as np
 from jaxcg import tree
 from jaxcg.fitting.data import as_floats
 from jaxcg.inputs.bounds import Bounds, check_bounds, from_sides
+from jaxcg.oracle.function import Function, of_constraints
 
 
 class Parameters(NamedTuple):
@@ -121,6 +122,18 @@ def read_bounds(bounds: Any, names: tuple[str, ...]) -> Any:
     xp = tree.library(*jax.tree.leaves(pairs))
     ends = xp.broadcast_arrays(*(end for pair in pairs for end in pair))
     return Bounds(xp.stack(ends[::2], -1), xp.stack(ends[1::2], -1)) if bounds else None
+
+
+def read_constraints(given: Any) -> tuple[Function, ...]:
+    """They are functions of the parameters alone, to which the driver would pass the data too."""
+    return tuple(
+        one._replace(fun=_alone(one.fun), jac=one.jac and _alone(one.jac))
+        for one in of_constraints(given)
+    )
+
+
+def _alone(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda params, *_: function(params)
 
 
 def _pair(name: str, given: Any) -> list[Any]:

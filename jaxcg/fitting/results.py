@@ -32,11 +32,12 @@ _PATTERN = [
 class CurveFit(FitOutcome):
     """What `curve_fit` found. It unpacks as ``popt, pcov``, and prints as a table.
 
-    It is a pytree, with ``x``, ``cost``, ``status``, ``nit``, ``nfev``, ``active`` and
-    ``history`` as in a `LeastSquaresResult`. In a batch every array has a leading axis.
+    It is a pytree, with ``x``, ``cost``, ``status``, ``nit``, ``nfev``, ``active``, ``history``,
+    ``multipliers`` and ``violation`` as in a `LeastSquaresResult`. In a batch every array has a
+    leading axis.
 
     Attributes:
-        pcov: The covariance of the parameters, with those on a bound taken as fixed.
+        pcov: The covariance of the parameters, with active bounds and constraints taken as exact.
         stderr: Their standard errors: infinite for one that is `undetermined`, and NaN for one on a
             bound, or if the fit failed.
         undetermined: Which parameters the data do not determine.
@@ -162,6 +163,7 @@ class CurveFit(FitOutcome):
         lines = [
             *columns(rows),
             f"cost {float(self.cost):.6g}, {self.dof} degrees of freedom, {self.nfev} evaluations",
+            *([] if self.violation is None else [f"violation {float(self.violation):.3g}"]),
             *self._quality(),
             *self._correlations(),
         ]

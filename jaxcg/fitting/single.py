@@ -12,7 +12,7 @@ import numpy as np
 from jaxcg.backend import xla
 from jaxcg.driver import solve
 from jaxcg.driver.task import Task
-from jaxcg.fitting import evaluation, faults, misfit, rounding
+from jaxcg.fitting import constrained, evaluation, faults, misfit, rounding
 from jaxcg.fitting.data import Data
 from jaxcg.fitting.results import CurveFit
 from jaxcg.inputs.limits import Limits, Slack
@@ -44,6 +44,7 @@ class Curve(NamedTuple):
     steps: Steps | None
     options: Options
     jit: bool | None
+    constraints: tuple[Function, ...] = ()
 
     @property
     def function(self) -> Function:
@@ -65,7 +66,8 @@ class Curve(NamedTuple):
         algorithm = misfit.CurveFitting(self.names, self.absolute_sigma, self.slack)
         limits = Limits(None, None, self.maxiter, self.maxfev, self.bounds)
         given = starts, tuple(self.data), limits, self.options, self.jit, self.steps
-        return Task(algorithm, (self.function,), *given)
+        functions = self.function, *self.constraints
+        return Task(constrained.under(self.constraints, algorithm), functions, *given)
 
 
 def fit(problem: Curve, p0: Any) -> CurveFit:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg import tree
+from jaxcg.inputs import constraints
 from jaxcg.tree import Vector
 
 Product = Callable[[Array], Array]
@@ -121,6 +122,17 @@ def checked(fun: Any, name: str = "fun") -> Any:
         kind = "None" if fun is None else type(fun).__name__
         raise TypeError(f"{name} must be a function, not {kind}. Pass f, not f(x).")
     return fun
+
+
+def of_constraints(given: Any) -> tuple[Function, ...]:
+    """A function for each of the constraints, in any of their forms."""
+    return tuple(
+        Function(
+            constraints.with_limits(one, k), one.jac, part="values", prefers_jax=True,
+            name=constraints.name(k),
+        )
+        for k, one in enumerate(constraints.gather(given))
+    )  # fmt: skip
 
 
 def as_arrays(returned: Any, xp: Any = jnp) -> Any:

@@ -46,6 +46,8 @@ class FitOutcome(Outcome):
     nfev: Array
     active: Any
     history: History | None = dataclasses.field(default=None, kw_only=True)
+    multipliers: Any = dataclasses.field(default=None, kw_only=True)
+    violation: Array | None = dataclasses.field(default=None, kw_only=True)
     _remark: str = dataclasses.field(default="", metadata=STATIC, kw_only=True)
     _cause: str = dataclasses.field(default="", metadata=STATIC, kw_only=True)  # of a failure
 
@@ -69,6 +71,8 @@ class FitOutcome(Outcome):
     def _lines(self) -> list[str]:
         numbers = {"cost": self.cost, "iterations": self.nit, "evaluations": self.nfev}
         rows = {label: printing.number(a) for label, a in numbers.items()}
+        if self.violation is not None:
+            rows["violation"] = printing.number(self.violation, ".3g")
         return printing.table(
             rows if np.ndim(self.status) else {"x": printing.variables(self.x)} | rows
         )
@@ -89,6 +93,7 @@ class LeastSquaresResult(FitOutcome):
         grad: The gradient of the cost at `x`, as `jax.grad` gives it.
         grad_norm: Its 2-norm, projected on the bounds.
         history: With ``history``, a `History` of the cost.
+        multipliers: With ``constraints``, as in a `Result`, like ``violation``.
     """
 
     grad: Any
@@ -105,8 +110,18 @@ class LeastSquaresResult(FitOutcome):
         return self._look("jac")
 
     @property
+    def stderr(self) -> Any:
+        """The standard errors, shaped like `x`, as `curve_fit` finds them with no ``sigma``.
+
+        They are computed when asked, for a batch too.
+        """
+        return self._look("stderr")
+
+    @property
     def optimality(self) -> Array:
         """SciPy's measure: the largest entry of the gradient that no bound holds back."""
+        if self.multipliers is not None:
+            return self.grad_norm
         grad, sides = jax.tree.leaves(self.grad), jax.tree.leaves(self.active)
         xp, rank = self.cost.__array_namespace__(), np.ndim(self.status)
         free = [xp.where(s * g < 0, 0, g) for g, s in zip(grad, sides, strict=False)] or grad
@@ -128,8 +143,8 @@ class LeastSquaresResult(FitOutcome):
     def _look(self, name: str) -> Array:
         if (look := vars(self).get("_source")) is None:
             raise AttributeError(
-                f"Only the result of a single call has {name}, and it does not outlive jit, vmap "
-                "or a copy. Call your function at result.x."
+                f"For {name}, use what least_squares itself returned: your function does not "
+                f"outlive jit, vmap or a copy. Read result.{name} inside the transformed function."
             )
         return look(name)  # type: ignore[no-any-return]
 

@@ -34,9 +34,10 @@ class Spread(NamedTuple):
 
 def from_root(root: Array, unit: Array, undetermined: Array) -> Spread:
     """The spread whose covariance is ``root @ root.T`` for variables measured in `unit`."""
-    lengths = jnp.sqrt(jnp.sum(root**2, 1))
-    root = root * reciprocal(lengths)[:, None]
-    correlation = jnp.sum(root[:, None] * root[None], -1)
+    xp = tree.library(root)
+    lengths = xp.sqrt(xp.sum(root**2, 1))
+    root = root / xp.where(lengths > 0, lengths, math.inf)[:, None]
+    correlation = xp.sum(root[:, None] * root[None], -1)
     return Spread(lengths * unit, correlation, undetermined)
 
 
