@@ -58,7 +58,7 @@ def test_its_pool_gives_the_same_results(monkeypatch):
 @pytest.mark.parametrize("method", ["auto", "fr", jaxcg.Method(memory=2)])
 def test_its_loop_gives_the_same_result(method, monkeypatch):
     monkeypatch.setenv("JAXCG_NATIVE", "0")
-    run = program.Program.run
+    run = program.TracedSolver.run
 
     def solve():
         return jax.jit(lambda x0: jaxcg.minimize(bowl, x0, (centre, 2.0), method=method))(
@@ -67,7 +67,7 @@ def test_its_loop_gives_the_same_result(method, monkeypatch):
 
     centre = normal(5)
     monkeypatch.setattr(
-        program.Program, "run", lambda self, values, _=None: run(self, values, False)
+        program.TracedSolver, "run", lambda self, values, _=None: run(self, values, False)
     )
     jax.clear_caches()
     result = solve()
