@@ -81,6 +81,15 @@ def custom_rule(equation: core.JaxprEqn) -> tuple[core.ClosedJaxpr, str] | None:
     return function, "the rule of " + source(function.jaxpr).replace(" at ", ", ")
 
 
+def scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are its carry."""
+    params = equation.params
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    held, carried, _ = map(len, params["ft_in"].unpack())
+    return held, carried
+
+
 def source(jaxpr: core.Jaxpr) -> str:
     """The function that was traced, as ``name at file:line``."""
     return str(jaxpr.debug_info.func_src_info)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxcg import tree
 from jaxcg.backend import xla
@@ -20,7 +21,7 @@ from jaxcg.driver.task import Task, checked_limits, compiled, jitted, traced_pro
 from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import check_jit
 from jaxcg.inputs.space import Space, on_host
-from jaxcg.oracle import fidelity, padding
+from jaxcg.oracle import fidelity, padding, sparsity
 from jaxcg.oracle.capture import Call, UntraceableError
 from jaxcg.oracle.capture import capture as capture_functions
 from jaxcg.solvers import contract
@@ -77,9 +78,11 @@ def run(task: Task, call: Call | None) -> Any:
     if call is None:
         return stepwise.in_python(task)
     algorithm, x0, limits = task.algorithm, task.x0, checked_limits(task.limits, task.x0)
+    if algorithm.seeks_sparsity(sum(map(np.size, jax.tree.leaves(x0)))):
+        call = sparsity.pinned(call, x0)
     if not task.is_plain:
         return compiled(in_one_program, call, algorithm, None)(x0, call.args, limits)
-    if not call.functions[0].is_scalar:
+    if not (call.functions[0].is_scalar or call.pins.key):
         call = _padded(task, call)
     ways, operands = call.kept(_Ways, algorithm), (x0, call.args, limits)
     if task.jit is None and task.options.callback is None and (way := ways.choose(operands)):

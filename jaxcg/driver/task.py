@@ -75,7 +75,7 @@ def jitted(outline: Call, program: Program, *extra: Hashable) -> xla.Jitted:
 
     def solve(x0: Any, args: tuple[Any, ...], limits: Limits) -> Any:
         with precision.in_full():  # for the rules of derivatives, which JAX traces late
-            return placed(x0, args, limits)
+            return placed(x0, outline.pins.into(args), limits)
 
     def placed(x0: Any, args: tuple[Any, ...], limits: Limits) -> Any:
         if not sharding.is_manual():

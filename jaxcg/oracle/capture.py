@@ -18,6 +18,7 @@ from jaxcg.inputs.options import Iterate, Options, check
 from jaxcg.inputs.space import Space, as_inexact
 from jaxcg.oracle import advice, arguments
 from jaxcg.oracle.function import Function
+from jaxcg.oracle.pins import Pins
 
 # For each array in `args`, the axis that runs over the members of a batch, or None if all share it.
 Axes = tuple[int | None, ...]
@@ -47,6 +48,7 @@ class Call(NamedTuple):
         args: Its leaves are the arrays of the user's `args`, then all that the functions read.
         axes: For a batch, one entry for each leaf of `args`.
         closed: How many leaves at the end of `args` the functions read from elsewhere.
+        pins: The leaves of `args` that its programs hold as constants.
     """
 
     functions: tuple[Function, ...]
@@ -54,6 +56,7 @@ class Call(NamedTuple):
     args: tuple[Any, ...] = ()
     axes: Axes = ()
     closed: int = 0
+    pins: Pins = Pins()
 
     def kept(self, make: Callable[..., T], *extra: Hashable) -> T:
         """``make(call, *extra)``, for this call without its data: the same each time.
@@ -61,12 +64,13 @@ class Call(NamedTuple):
         A function that is not captured is known by its identity, and is kept alive.
         """
         functions, options, memory = self.functions, self.options, _kept_for_calls
+        outline = Call(functions, options, pins=self.pins)
         if functions and type(functions[0].fun) is cache.Reference:
             memory = functions[0].fun.solves
         elif self._holds_tracers():
-            return make(Call(functions, options), *extra)
-        key = (make, functions, options, extra)
-        found: T = memory.get(key, make, Call(functions, options), *extra)
+            return make(outline, *extra)
+        key = (make, functions, options, self.pins.key, extra)
+        found: T = memory.get(key, make, outline, *extra)
         return found
 
     def _holds_tracers(self) -> bool:

@@ -122,6 +122,10 @@ class Algorithm(abc.ABC):
         """To how many points the data of so many variables may be padded, to share a program."""
         return 0
 
+    def seeks_sparsity(self, size: int) -> bool:
+        """Whether it calls `sparsity.find` for so many variables, and so needs to know indices."""
+        return False
+
     @abc.abstractmethod
     def whole(self, problem: Problem) -> tuple[Solver, Read]:
         """The solver inside a trace, and its reading."""

@@ -232,10 +232,7 @@ class Translator:
     def _scan(self, equation: core.JaxprEqn, operands: Carry) -> Carry:
         arrays, graph, params = self.arrays, self.graph, equation.params
         body, length = params["jaxpr"], params["length"]
-        if "num_consts" in params:
-            held, carried = params["num_consts"], params["num_carry"]
-        else:
-            held, carried, _ = map(len, params["ft_in"].unpack())
+        held, carried = internals.scan_counts(equation)
         first, xs = operands[held : held + carried], operands[held + carried :]
         kinds = [check(variable.aval) for variable in equation.outvars[carried:]]
         given = [*body.jaxpr.constvars, *body.jaxpr.invars][-len(operands) :] if operands else []
