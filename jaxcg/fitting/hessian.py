@@ -17,8 +17,8 @@ from jaxcg.fitting import spread
 from jaxcg.inputs.box import Box
 from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.space import Space, as_start
-from jaxcg.oracle import python
 from jaxcg.oracle.capture import Call
+from jaxcg.oracle.differences import Differences
 from jaxcg.oracle.function import Function, checked, of_constraints
 from jaxcg.oracle.residuals import Residuals
 from jaxcg.results.minimum import Result
@@ -32,6 +32,8 @@ ROUNDINGS = 32
 UNSTEADY = 0.25
 # A variable is undetermined if such eigenvalues add at least this share to its variance.
 SPOILT = 0.1
+# The steps of a Hessian by differences are mended this many times, each by at most this factor.
+ROUNDS, MOST_CHANGE = 5, 1e3
 
 
 class InverseHessian(NamedTuple):
@@ -135,7 +137,8 @@ def _traced(call: Call, at: _At, limits: Limits) -> InverseHessian:
     space, x, _, oracles, _ = traced_problem(call, at.x, limits, Space.flat)
     gradient = Residuals.of(functools.partial(at.gradient, oracles), Space.flat(x))
     normals = spread.active_normals(oracles[1:], x, at.multipliers)
-    return _invert(gradient.jacobian, oracles[0].eps, space, x, at.free(space, jnp), normals)
+    read, free = gradient.jacobian, at.free(space, jnp)
+    return _invert(read, read(x), oracles[0].eps, space, x, free, normals)
 
 
 def _in_python(task: Task, at: _At) -> InverseHessian:
@@ -143,21 +146,37 @@ def _in_python(task: Task, at: _At) -> InverseHessian:
     at, x = jax.device_get(at), site.x0
     free = at.free(site.space, np)
     box = Box(*(np.where(free, side, x) for side in site.box))
-    function = Function(functools.partial(at.gradient, oracles))
-    gradient = python.Residuals(function, python.Site(Space.flat(x), x, (), box, widens=False))
+    gradient, eps = functools.partial(at.gradient, oracles), math.sqrt(oracles[0].eps)
+    # Each step is to raise the value by this much, which balances rounding against truncation.
+    rise = eps * max(abs(float(oracles[0].gradient(x).fun)), 1)
+    steps = math.sqrt(eps) * np.where(x == 0, 1, abs(x))
+
+    def read(u: np.ndarray) -> tuple[Any, np.ndarray]:
+        g = gradient(u := box.clip(u))
+        return g, Differences(gradient, *box, steps=lambda _: steps)(u, g)
+
     normals = spread.active_normals(oracles[1:], x, at.multipliers)
     with np.errstate(all="ignore"):
-        return _invert(
-            lambda u: gradient.jacobian(box.clip(u)), gradient.jacobian_eps, site.space, x, free,
-            normals,
-        )  # fmt: skip
+        for _ in range(ROUNDS):
+            factors = np.sqrt(rise / abs((first := read(x))[1].diagonal())) / steps
+            factors = np.where(free, np.fmin(np.fmax(factors, 1 / MOST_CHANGE), MOST_CHANGE), 1)
+            if np.all(abs(np.log10(factors)) < 1):
+                break
+            steps = steps * factors
+        return _invert(read, first, eps, site.space, x, free, normals)
 
 
 def _invert(
-    read: Callable[[Any], Any], eps: float, space: Space, x: Any, free: Any, normals: Any
+    read: Callable[[Any], Any],
+    first: Any,
+    eps: float,
+    space: Space,
+    x: Any,
+    free: Any,
+    normals: Any,
 ) -> InverseHessian:
-    """For a function that gives the gradient and the Hessian, in NumPy's arrays or a trace's."""
-    xp, (g, hessian) = tree.library(x), read(x)
+    """`read` gives the gradient and the Hessian, as `first` at `x`: NumPy's or a trace's."""
+    xp, (g, hessian) = tree.library(x), first
     curvature = abs(hessian.diagonal())
     unit = xp.where(free, xp.where(curvature > 0, 1 / xp.sqrt(curvature), 1), 0)
     identity = xp.eye(len(x), dtype=x.dtype)

@@ -148,7 +148,8 @@ def _of_likelihood(task: Task, result: Result, errors: InverseHessian, reach: fl
         return in_float64(found.x)[1], np.asarray(found.fun), np.asarray(found.status)
 
     def refit(starts: np.ndarray, bounds: Bounds) -> tuple[Any, Any, Any]:
-        return tuple(map(np.stack, zip(*map(from_row, starts, *bounds), strict=True)))
+        points, costs, statuses = zip(*map(from_row, starts, *bounds), strict=True)
+        return np.stack(points), np.stack(costs), np.stack(statuses)
 
     rise = np.full((1, 1), reach**2 / 2 if result.success else math.nan)
     with jax.enable_x64(True):
@@ -158,7 +159,7 @@ def _of_likelihood(task: Task, result: Result, errors: InverseHessian, reach: fl
     return Intervals(*(space.unpack(side[0].astype(space.dtype)) for side in found))
 
 
-def _noise(cost: np.ndarray, rise: np.ndarray) -> np.ndarray:
+def _noise(cost: Any, rise: np.ndarray) -> np.ndarray:
     """The rounding error of a cost, as a share of the rise."""
     with np.errstate(all="ignore"):
         return 4 * np.finfo(cost.dtype).eps * np.abs(cost) / rise  # type: ignore[no-any-return]

@@ -138,7 +138,7 @@ def _alone(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _pair(name: str, given: Any) -> list[Any]:
     place = f"bounds[{name!r}]"
-    if isinstance(given, str) or not (np.iterable(given) and len(given) == 2):
+    if isinstance(given, str) or not (hasattr(given, "__len__") and len(given) == 2):
         raise TypeError(f"{place} must be (low, high), with None for an open side, not {given!r}.")
     ends = zip(given, (-np.inf, np.inf), strict=True)
     low, high = (as_floats(absent if end is None else end, place) for end, absent in ends)

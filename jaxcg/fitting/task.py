@@ -185,7 +185,7 @@ class Fitting(NamedTuple):
         data = self.problem.data.on_host()
         left, whole = np.asarray(self.residuals(params)), np.asarray(data.weigh(data.y))
         whole = reshaping.joined(whole) if self.is_complex else whole
-        axes = sample.axes(data.x, left.shape, np)
+        axes = np.asarray(sample.axes(data.x, left.shape, np))
         return any(pattern.has_pattern(x, left.ravel(), whole.ravel()) for x in axes)
 
     def trace(self, start: Any) -> evaluation.Traced | None:

@@ -136,7 +136,7 @@ def test_proportions_that_sum_to_one_have_binomial_errors(fun):
     given = {"bounds": jaxcg.Bounds(1e-6, 1), "constraints": summing(1, 1)}
     result, p = jaxcg.minimize(fun, np.ones(3) / 3, **given), COUNTS / 100
     errors = jaxcg.inverse_hessian(fun, result, **given)
-    np.testing.assert_allclose(errors.matrix, (np.diag(p) - np.outer(p, p)) / 100, rtol=2e-3)
+    np.testing.assert_allclose(errors.matrix, (np.diag(p) - np.outer(p, p)) / 100, rtol=1e-3)
     assert not errors.undetermined.any()
 
     def rise(q):
@@ -172,7 +172,7 @@ def test_normal_draws_in_any_number_have_their_textbook_errors(xp, count):
     result = jaxcg.minimize(fun, [2.5e3, 3e2], (draws,))
     mean, deviation = np.asarray(draws, float).mean(), np.asarray(draws, float).std()
     stderr = deviation / np.sqrt([count, 2 * count])
-    np.testing.assert_allclose(jaxcg.inverse_hessian(fun, result, (draws,)).stderr, stderr, 1e-2)
+    np.testing.assert_allclose(jaxcg.inverse_hessian(fun, result, (draws,)).stderr, stderr, 1e-3)
     lower, upper = jaxcg.profile_intervals(fun, result, (draws,), level=ONE_SIGMA)
     np.testing.assert_allclose([mean - lower[0], upper[0] - mean], stderr[0], rtol=1e-2)
 
@@ -182,3 +182,15 @@ def test_a_fit_of_a_million_points_has_the_interval_of_a_mean():
     fit = jaxcg.curve_fit(lambda t, mean: mean + 0 * t, y, y, [1.0], 1.0, True)
     lower, upper = jaxcg.profile_intervals(fit, level=ONE_SIGMA)
     np.testing.assert_allclose((upper - lower) / 2, 1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_differences_find_a_hessian_in_any_units(unit):
+    """Its first variable is 0 at the minimum, and only the sum of the last two counts."""
+
+    def fun(x):
+        a, b, c = np.asarray(x) / unit
+        return 100 + np.cosh(2 * a) + (b + c - 1) ** 2
+
+    errors = jaxcg.inverse_hessian(fun, np.array([1e-12, 0.3, 0.7]) * unit)
+    np.testing.assert_allclose(errors.stderr, [unit / 2, np.inf, np.inf], rtol=1e-4)
