@@ -62,6 +62,9 @@ def from_site(task: Task, site: Site, oracles: Sequence[Any]) -> Any:
             "JAX cannot trace the function, and a solver that forms no Jacobian, such as 'cg', "
             "needs its products with that. Write it with jax.numpy, or pass solver='direct'."
         )
+    is_differenced = isinstance(oracles[0], python.Objective) and oracles[0].is_differenced
+    if is_differenced and end.status != Status.NON_FINITE_START:  # none is taken across a fixed one
+        end = end._replace(jac=np.where(site.box.lower == site.box.upper, np.nan, end.jac))
     result = report(task.algorithm, problem, end)
     return dataclasses.replace(result, _remark=_remark(task.functions, oracles))
 
