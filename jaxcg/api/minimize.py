@@ -1,18 +1,19 @@
 """`minimize` and `multistart`."""
 
-import dataclasses
+import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 
-from jaxcg.api import scipy_keywords
+from jaxcg.api import handover, scipy_keywords
 from jaxcg.backend import xla
 from jaxcg.directions.method import Method
 from jaxcg.directions.products import Rule
 from jaxcg.driver.solve import solve
 from jaxcg.driver.task import Task
+from jaxcg.fitting.hessian import inverse_hessian
 from jaxcg.inputs import constraints as forms
 from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Iterate, Options
@@ -52,8 +53,8 @@ def minimize(
     jit: bool | None = None,
     tol: Any = None,
     options: Mapping[str, Any] | None = None,
-    hess: None = None,
-    hessp: None = None,
+    hess: Any = None,
+    hessp: Any = None,
 ) -> Result:
     """Minimise a smooth function, by BFGS, L-BFGS or nonlinear conjugate gradients.
 
@@ -75,8 +76,9 @@ def minimize(
         x0: The start: an array, a list of numbers, a scalar or a pytree, real or complex.
         args: Further arguments of `fun`. Python integers and objects reach it as they are.
         method: A name (``jaxcg methods`` lists them), a `Method`, or a rule function. Also SciPy's
-            ``"BFGS"``, ``"L-BFGS-B"`` and ``"CG"``. The default stands in for its ``"SLSQP"``,
-            ``"trust-constr"``, ``"TNC"`` and ``"Newton-CG"``.
+            ``"BFGS"``, ``"L-BFGS-B"`` and ``"CG"``. The default stands in for its other
+            methods with derivatives. Those with none, such as ``"Nelder-Mead"``, are handed to
+            SciPy, in a plain call.
         jac: A gradient function ``jac(x, *args)``, True if `fun` returns ``(value, grad)``, or
             ``"2-point"`` or ``"3-point"`` for central differences in a plain call. By default
             `jax.grad`.
@@ -105,7 +107,7 @@ def minimize(
         tol: As in SciPy: `gtol`, or the default test where SciPy's method would test the decrease.
         options: SciPy's, such as ``maxiter``, ``maxfun``, ``gtol``, ``ftol``, ``maxcor``, ``eps``
             and ``disp``. One that cannot be honoured is an error.
-        hess: Refused, with advice.
+        hess: Accepted, and not needed: curvature is learnt from gradients.
         hessp: Likewise.
 
     >>> import jax.numpy as jnp
@@ -118,6 +120,10 @@ def minimize(
     """
     limits = Limits(gtol, ftarget, maxiter, maxfev, bounds)
     settings = Options(method, line_search, norm, precondition, history, callback, progress)
+    if handover.takes(method):
+        x0, options = scipy_keywords.start(x0), scipy_keywords.as_dict(options)
+        task = task_of(fun, jac, has_aux, constraints, x0, args, limits, settings, jit)
+        return handover.minimize(task, constraints, options, tol=tol)
     if not scipy_keywords.is_used(method, tol, options, hess, hessp):
         return solve(task_of(fun, jac, has_aux, constraints, x0, args, limits, settings, jit))  # type: ignore[no-any-return]
     given = settings._asdict() | limits._asdict() | {"jac": jac}
@@ -128,8 +134,18 @@ def minimize(
     settings = Options._make(map(given.get, Options._fields))
     x0 = scipy_keywords.start(x0)
     task = task_of(fun, given["jac"], has_aux, constraints, x0, args, limits, settings, jit)
+    path = scipy_keywords.Path(task.x0, settings.callback)
+    if returns_all := bool(options and options.get("return_all")):
+        if not task.is_plain:
+            raise ValueError("options['return_all'] is for a plain call. Pass history=k.")
+        task = task._replace(options=settings._replace(callback=path))
     result: Result = solve(task._replace(steps=theirs.steps))
-    result = dataclasses.replace(result, _remark=f"{result._remark} {theirs.remark}".strip())
+    result._remark = f"{result._remark} {theirs.remark}".strip()
+    if returns_all:
+        vars(result)["allvecs"] = jax.device_get(path.points)
+    if task.is_plain and len(task.functions) == 1:
+        how = {"args": args, "jac": given["jac"], "has_aux": has_aux}
+        result._with_source(functools.partial(inverse_hessian, fun, **how))
     if theirs.displays:
         print(result)
     return result

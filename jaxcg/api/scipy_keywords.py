@@ -8,10 +8,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.directions.method import Method
-from jaxcg.inputs.callbacks import parameters
+from jaxcg.inputs.callbacks import InPython, parameters
 from jaxcg.inputs.limits import Limits, Slack
 from jaxcg.inputs.options import Iterate
 from jaxcg.linesearch import StrongWolfe
@@ -24,39 +25,23 @@ GTOL, C1, C2_CG, C2 = 1e-5, 1e-4, 0.4, 0.9
 
 _OWN = ("bfgs", "l-bfgs-b", "cg")
 # These are for the same problems as the default method, which stands in for them.
-_SERVED = ("slsqp", "trust-constr", "tnc", "newton-cg")
+_TRUST_REGIONS = ("dogleg", "trust-ncg", "trust-exact", "trust-krylov")
+_SERVED = ("slsqp", "trust-constr", "tnc", "newton-cg", *_TRUST_REGIONS)
 # In these `tol` also limits the last decrease or step, and any one test is enough.
-_TOL_IS_FTOL = ("l-bfgs-b", *_SERVED)
-_NO_GRADIENT = (
-    "takes no derivatives, and every method here does. If the function is smooth, leave out "
-    "method: it need not be written with JAX. If it is not, use scipy.optimize.minimize."
-)
-_NO_HESSIAN = (
-    "is for second derivatives, which no method here uses. Leave it out: curvature is learnt from "
-    "gradients. A known inverse Hessian can be passed as precondition=."
-)
-_REFUSED = dict.fromkeys(("nelder-mead", "powell", "cobyla", "cobyqa"), _NO_GRADIENT)
-_REFUSED |= dict.fromkeys(("dogleg", "trust-ncg", "trust-exact", "trust-krylov"), _NO_HESSIAN)
+_TOL_IS_FTOL = ("l-bfgs-b", "slsqp", "trust-constr", "tnc", "newton-cg")
 
 _RENAMED = {name: name for name in ("gtol", "norm", "maxiter", "maxfev")} | {"maxfun": "maxfev"}
-_DECREASES = ("ftol", "xtol", "xrtol")
-_OTHERS = (
-    "maxcor",
-    "c1",
-    "c2",
-    "eps",
-    "finite_diff_rel_step",
-    "workers",
-    "disp",
-    "iprint",
-    "verbose",
+_DECREASES = ("ftol", "xtol", "xrtol", "barrier_tol")
+_STEPS = ("eps", "finite_diff_rel_step", "workers")
+_DISPLAYS = ("disp", "iprint", "verbose")
+_OTHERS = ("maxcor", "c1", "c2", "hess_inv0", "return_all", *_STEPS, *_DISPLAYS)
+# These tune the inside of one of SciPy's methods, and say nothing of the answer that is wanted.
+_NEEDLESS = (
+    *("maxls", "scale", "offset", "rescale", "maxCGit", "stepmx", "accuracy", "minfev", "eta"),
+    *("initial_trust_radius", "max_trust_radius", "inexact", "subproblem_maxiter"),
+    *("initial_tr_radius", "initial_constr_penalty", "initial_barrier_parameter"),
+    *("initial_barrier_tolerance", "factorization_method", "sparse_jacobian"),
 )
-_REMEDIES = {
-    "return_all": "Pass history=k, and read result.history.x.",
-    "hess_inv0": "Pass precondition=lambda x, v: hess_inv0 @ v.",
-    "maxls": "Leave it out: the line search goes on while it makes progress.",
-    "scale": "Leave it out: the units of the variables are measured.",
-}
 
 # One Levenberg-Marquardt method, which takes bounds, serves all of these.
 _FIT_METHODS = (None, "lm", "trf", "dogbox")
@@ -124,20 +109,19 @@ def is_used(method: Any, *others: Any) -> bool:
     """Whether a call has a word of SciPy's. `others` are the arguments that only SciPy has."""
     if method is None or any(each is not None for each in others):
         return True
-    return isinstance(method, str) and method.lower() in (*_OWN, *_SERVED, *_REFUSED)
+    return isinstance(method, str) and method.lower() in (*_OWN, *_SERVED)
 
 
 def for_minimize(given: dict[str, Any], tol: Any, options: Any, hess: Any, hessp: Any) -> Keywords:
     """`given` holds the other arguments of `minimize` that SciPy's bear on."""
     method, jac = given["method"] or "auto", given["jac"]
     name = method.lower() if isinstance(method, str) else ""
-    if name in _REFUSED:
-        raise ValueError(f"method={method!r} {_REFUSED[name]}")
-    if hess is not None or hessp is not None:
-        raise ValueError(f"{'hess' if hessp is None else 'hessp'} {_NO_HESSIAN}")
     options = _checked(options)
     changes = {"method": "auto" if name in _SERVED else method}
     remarks = [f"The default method stood in for {method}."] if name in _SERVED else []
+    needless = [key for key, value in (("hess", hess), ("hessp", hessp)) if value is not None]
+    if needless := needless + [key for key in options if key in _NEEDLESS]:
+        remarks.append(f"{', '.join(needless)} {'were' if needless[1:] else 'was'} not needed.")
 
     def change(ours: str, value: Any, theirs: str) -> None:
         if given[ours] is not None and (ours, given[ours]) != ("norm", 2):
@@ -155,6 +139,10 @@ def for_minimize(given: dict[str, Any], tol: Any, options: Any, hess: Any, hessp
         if name not in ("auto", "l-bfgs-b"):
             raise ValueError("options['maxcor'] is for method='L-BFGS-B'. Leave out either.")
         changes["method"] = Method(memory=options["maxcor"])
+    if "hess_inv0" in options:
+        change("precondition", _product_with(options["hess_inv0"]), "options['hess_inv0']")
+    if name == "trust-constr" and len(parameters(given["callback"])) == 2:
+        changes["callback"] = functools.partial(_with_state, given["callback"])
 
     # SciPy stops once a step gains little. The default test goes on until none could gain anything,
     # so it meets any such tolerance. Beside one, only a loose gtol has a use: to stop early.
@@ -168,9 +156,9 @@ def for_minimize(given: dict[str, Any], tol: Any, options: Any, hess: Any, hessp
         else:
             remarks.append("gtol took the place of ftol or xtol.")
 
-    steps = Steps(*map(options.get, ("eps", "finite_diff_rel_step", "workers")))
+    steps = Steps(*map(options.get, _STEPS))
     changes["jac"], asked = read_jac(jac, steps)
-    displays = any(options.get(key, 0) > 0 for key in ("disp", "iprint", "verbose"))
+    displays = any(options.get(key, 0) > 0 for key in _DISPLAYS)
     return Keywords(changes, asked, displays, " ".join(remarks))
 
 
@@ -178,17 +166,46 @@ def _is_tight(gtol: Any) -> bool:
     return isinstance(gtol, numbers.Real) and 0 <= float(gtol) <= GTOL
 
 
-def _checked(options: Any) -> dict[str, Any]:
-    """Those that are set."""
+def _product_with(matrix: Any) -> Callable[..., Any]:
+    matrix = np.asarray(matrix, float)
+    if matrix.ndim != 2 or len(set(matrix.shape)) > 1 or not np.linalg.eigvalsh(matrix)[0] > 0:
+        raise ValueError("options['hess_inv0'] must be a positive definite matrix.")
+    return lambda x, v, *args: jnp.matmul(matrix.astype(v.dtype), v, precision="highest")
+
+
+def _with_state(callback: Callable[..., Any], intermediate_result: Any) -> Any:
+    return callback(np.array(intermediate_result.x), intermediate_result)
+
+
+def as_dict(options: Any) -> dict[str, Any]:
+    """SciPy's `options`."""
     if not isinstance(options, Mapping | None):
         raise TypeError(f"options must be None or a dict, not {type(options).__name__}.")
+    return dict(options or {})
+
+
+def _checked(options: Any) -> dict[str, Any]:
+    """Those that are set."""
     known = (*_RENAMED, *_DECREASES, *_OTHERS)
-    options = {k: v for k, v in (options or {}).items() if v is not None and v is not False}
+    options = {k: v for k, v in as_dict(options).items() if v is not None and v is not False}
     for key in options:
-        if key not in known:
-            remedy = _REMEDIES.get(key, f"Leave it out. The options are: {', '.join(known)}.")
-            raise ValueError(f"options[{key!r}] cannot be honoured. {remedy}")
+        if key not in (*known, *_NEEDLESS):
+            raise ValueError(
+                f"options[{key!r}] cannot be honoured. Leave it out. The options are: "
+                f"{', '.join(known)}."
+            )
     return options
+
+
+class Path:
+    """A callback that keeps the iterates, for SciPy's ``return_all``, and then calls the user's."""
+
+    def __init__(self, x0: Any, callback: Callable[..., Any] | None) -> None:
+        self.points, self._callback = [x0], callback and InPython(callback)
+
+    def __call__(self, iterate: Iterate) -> Any:
+        self.points.append(iterate.x)
+        return self._callback and self._callback(iterate)
 
 
 def start(x0: Any) -> Any:

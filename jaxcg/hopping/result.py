@@ -31,7 +31,7 @@ class Found(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(repr=False, eq=False, slots=True, kw_only=True)
+@dataclasses.dataclass(repr=False, eq=False, kw_only=True)
 class GlobalResult(Result):
     """The `Result` at the lowest point that `global_minimize` found.
 

@@ -13,7 +13,7 @@ from jaxcg.results.status import Status
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(repr=False, eq=False, slots=True)
+@dataclasses.dataclass(repr=False, eq=False)
 class ConstrainedResult(Result):
     """A `Result` whose ``grad_norm`` is that of the Lagrangian.
 

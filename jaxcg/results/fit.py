@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -57,14 +57,6 @@ class FitOutcome(Outcome):
     def _is_numb(self) -> bool:
         """Whether no variable has any effect at x."""
         raise NotImplementedError
-
-    def _with_source(self, source: Any) -> Self:
-        """This result, with what its lazy fields come from. That is no part of the pytree."""
-        vars(self)["_source"] = source
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_source"}
 
     def _lines(self) -> list[str]:
         numbers = {"cost": self.cost, "iterations": self.nit, "evaluations": self.nfev}

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,7 +22,7 @@ _BY_TEST: dict[bool | None, Mapping[int, str]] = {
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(repr=False, eq=False, slots=True)
+@dataclasses.dataclass(repr=False, eq=False)
 class Result(Outcome):
     """The outcome of a solve, with SciPy's field names. It is a pytree.
 
@@ -71,6 +72,16 @@ class Result(Outcome):
         """Evaluations that also took the gradient, which is all but those of finite differences."""
         return self.nfev if self._njev is None else self._njev
 
+    @functools.cached_property
+    def hess_inv(self) -> np.ndarray:
+        """For a call in SciPy's words, the matrix of `inverse_hessian`, computed when asked."""
+        if (invert := vars(self).get("_source")) is None:
+            raise AttributeError(
+                "Only a plain call that has one of SciPy's methods, tol or options gives hess_inv. "
+                "Use jaxcg.inverse_hessian(fun, result).matrix."
+            )
+        return np.array(invert(self).matrix).view(_Matrix)
+
     @property
     def _MESSAGES(self) -> Mapping[int, str]:  # type: ignore[override]
         return _BY_TEST.get(self._has_gtol, MESSAGES)
@@ -99,6 +110,21 @@ class Result(Outcome):
         rare = {"restarts": self.nrestart, "fallbacks": self.nfallback}
         rows |= {label: str(count) for label, count in rare.items() if int(count)}
         return printing.table({"x": printing.variables(self.x)} | rows)
+
+
+class _Matrix(np.ndarray):
+    """An array that also answers as the ``hess_inv`` of SciPy's L-BFGS-B, an operator, does."""
+
+    def todense(self) -> np.ndarray:
+        return np.asarray(self)
+
+    def matvec(self, v: np.ndarray) -> np.ndarray:
+        return np.dot(self.todense(), v)  # type: ignore[no-any-return]
+
+    __call__ = matvec
+
+    def __repr__(self) -> str:
+        return repr(self.todense())
 
 
 def _first_non_finite(x: Any) -> str:

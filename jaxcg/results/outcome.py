@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import textwrap
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -21,8 +21,6 @@ _FLAGS: dict[tuple[bool, Any], Array] = {}
 
 class Outcome:
     """The base of a dataclass with a ``status``, which says in words how its solve ended."""
-
-    __slots__ = ()
 
     _MESSAGES: ClassVar[Mapping[int, str]] = MESSAGES
     status: Array
@@ -74,6 +72,14 @@ class Outcome:
         if name not in self:
             raise KeyError(name)
         return getattr(self, name)
+
+    def _with_source(self, source: Any) -> Self:
+        """This result, with what its lazy fields come from. That is no part of the pytree."""
+        vars(self)["_source"] = source
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_source"}
 
     def _fields(self) -> list[str]:
         return [f.name for f in dataclasses.fields(self) if f.name[0] != "_"]  # type: ignore[arg-type]

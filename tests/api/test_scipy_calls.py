@@ -22,6 +22,49 @@ def test_methods(method):
     assert ("stood in" in str(result)) == (method in ("TNC", "SLSQP", "trust-constr"))
 
 
+@pytest.mark.parametrize(
+    "method", ["Newton-CG", "dogleg", "trust-ncg", "trust-exact", "trust-krylov"]
+)
+def test_second_derivatives_are_not_needed(method):
+    options = {"initial_trust_radius": 2}
+    result = jaxcg.minimize(rosen, START, (), method, rosen_der, hess=rosen_hess, options=options)
+    assert result.success and "hess, initial_trust_radius were not needed" in result._remark
+    assert_allclose(result.x, 1, atol=1e-8)
+
+
+def test_the_inverse_hessian_given_and_returned():
+    inverse = np.array([[2.0, 0.9], [0.9, 0.5]])
+
+    def fun(x, centre):
+        return (x - centre) @ np.linalg.inv(inverse) @ (x - centre) / 2
+
+    usual = jaxcg.minimize(fun, START, (3.0,), "L-BFGS-B", options={"maxls": 50, "gtol": 1e-8})
+    assert_allclose(usual.hess_inv, inverse)
+    assert_allclose(usual["hess_inv"].todense(), inverse)
+    options = {"hess_inv0": inverse, "gtol": 1e-8}
+    assert jaxcg.minimize(fun, START, (3.0,), "BFGS", options=options).nit < usual.nit
+    with pytest.raises(AttributeError, match="inverse_hessian"):
+        _ = jaxcg.minimize(fun, START, (3.0,)).hess_inv
+
+
+def test_return_all_and_the_callback_of_trust_constr():
+    seen = []
+    result = jaxcg.minimize(
+        rosen,
+        START,
+        method="trust-constr",
+        callback=lambda x, state: seen.append(x) or state.nit == 4,
+        options={"return_all": True},
+    )
+    assert result.status == Status.CALLBACK and len(seen) == 4
+    assert np.array_equal(result.allvecs, [START, *seen])
+
+
+def test_differences_do_not_know_the_slope_in_a_fixed_variable():
+    result = jaxcg.minimize(rosen, START, bounds=[(2, 2), (None, None)])
+    assert result.success and np.isnan(result.jac).tolist() == [True, False]
+
+
 def test_the_names_and_maxcor_choose_the_memory():
     def count(method, **options):
         return jaxcg.minimize(rosenbrock, np.zeros(12), method=method, options=options).nfev
@@ -106,12 +149,10 @@ def test_an_error_in_a_callback_arrives():
 @pytest.mark.parametrize(
     ("keywords", "words"),
     [
-        ({"method": "Nelder-Mead"}, "no derivatives.*leave out method"),
-        ({"method": "trust-exact"}, "second derivatives.*Leave it out"),
-        ({"method": "Newton-CG", "hess": rosen_hess}, "hess is for second.*precondition"),
         ({"jac": "4-point"}, "3-point"),
         ({"jac": "2-point", "jit": True}, "plain call"),
-        ({"options": {"return_all": True}}, "history"),
+        ({"options": {"return_all": True}, "jit": True}, "history"),
+        ({"options": {"hess_inv0": -np.eye(2)}}, "positive definite"),
         ({"options": {"gtoll": 1}}, "'gtoll'.*The options are: gtol"),
         ({"options": {"maxiter": 1}, "maxiter": 2}, "Both maxiter= and"),
         ({"options": {"maxcor": 5}, "method": "BFGS"}, "L-BFGS-B"),
