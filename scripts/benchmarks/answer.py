@@ -24,7 +24,7 @@ import jaxcg
 from scripts.benchmarks import environment, report
 
 LENGTHS = range(20, 520, 5)
-REPEATS = 3000
+REPEATS = 40
 
 # Each takes a function and a start, or a model, its data and a start, and returns an array.
 Solve = Callable[..., Any]
@@ -116,10 +116,9 @@ def _session(name: str, long: bool) -> Iterator[tuple[str, float]]:
     model, lengths = _model(4), LENGTHS[:: 20 if name == "Optimistix" else 1]
     seconds = sum(_clock(fit, model, *_data(points)) for points in lengths)
     yield "100 fits of 100 lengths", seconds * len(LENGTHS) / len(lengths)
-    fun = _objective(8)
-    times = [_clock(minimise, fun, start[:4]) for _ in range(REPEATS if name == "jaxcg" else 50)]
-    yield "the same call again", statistics.median(times[1:50])
-    yield f"its {REPEATS:,}th call", statistics.median(times[-20:])
+    for kind, fun in (("an", _objective(8)), ("a jitted", jax.jit(_objective(10)))):
+        times = [_clock(minimise, fun, start[:4]) for _ in range(REPEATS)]
+        yield f"the 20th call of {kind} objective", statistics.median(times[1:])
 
 
 def _in_new_process(name: str, folder: str, long: bool = False) -> dict[str, float]:
