@@ -83,15 +83,53 @@ def test_maxfev_limits_the_search_too(maxfev):
     assert fit.nfev <= maxfev and bool(fit.success) == (maxfev == 4000)
 
 
-def test_among_equal_answers_that_from_ones_stands():
-    x = np.linspace(0, 5, 40)
-    y = np.asarray(sine(x, -2, 1.1, 0.8)) + 0.01 * noise(40)
-    fit, from_ones = (jaxcg.curve_fit(sine, x, y, p0) for p0 in (None, np.ones(3)))
-    assert fit.x[0] < 0 and fit.x.tolist() == from_ones.x.tolist()
+def plainly(model, x, y):
+    return jaxcg.curve_fit(model, x, y).x
+
+
+def under_jit(model, x, y):
+    return jax.jit(lambda y: plainly(model, x, y))(y)
+
+
+def in_a_batch(model, x, y):
+    return plainly(model, x, np.tile(y, (12, 1)))
+
+
+def mapped(model, x, y):
+    return jax.jit(jax.vmap(lambda y: plainly(model, x, y)))(np.tile(y, (2, 1)))
+
+
+NARROW = gaussian, np.linspace(-5, 5, 60), [2, 2, 0.3, 1]
+ALIASED = sine, 5.0 * np.arange(20), [1, 2 * np.pi / 5 - 1, np.pi - 1]
+
+
+@pytest.mark.parametrize(
+    ("run", "model", "x", "truth"),
+    [(run, *NARROW) for run in (plainly, in_a_batch, mapped)]
+    + [(run, *ALIASED) for run in (plainly, in_a_batch, under_jit)],
+)
+def test_a_negative_width_or_an_alias_from_ones_is_left(run, model, x, truth):
+    y = np.asarray(model(x, *truth)) + 0.01 * noise(len(x))
+    from_ones, best = (jaxcg.curve_fit(model, x, y, p0) for p0 in (np.ones(len(truth)), truth))
+    assert from_ones.cost == pytest.approx(best.cost) and not np.allclose(from_ones.x, best.x, 0.1)
+    np.testing.assert_allclose(np.divide(run(model, x, y), best.x), 1, rtol=1e-3)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_so_it_is_with_no_noise(x64):
+    _, x, truth = ALIASED
+    with jax.enable_x64(x64):
+        np.testing.assert_allclose(plainly(sine, jnp.asarray(x), sine(x, *truth)), truth, 1e-4)
+
+
+def test_a_batch_does_not_search_for_values_that_must_be_negative():
+    x = np.linspace(-5, 5, 60)
+    fits = jaxcg.curve_fit(gaussian, x, in_numpy(x, 2, -0.3, 1.5, -1) + 0.02 * noise(20, 60))
+    assert fits.success.all() and fits.nfev.max() < 50
 
 
 @pytest.mark.parametrize("frequency", [90, 170, 260])
-def test_else_the_lowest_frequency_and_positive_values(frequency):
+def test_the_lowest_frequency_and_positive_values(frequency):
     x = np.linspace(0, 1, 120)
     assert_as_from(
         [2, frequency, 4], sine, x, np.asarray(sine(x, 2, frequency, 4)) + 0.1 * noise(120)

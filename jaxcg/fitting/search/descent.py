@@ -81,6 +81,14 @@ def descend(land: Landscape, linear: Array, fits: Fits) -> tuple[Fits, Array]:
     return last.fits, 2 * len(fits.cost) * last.steps
 
 
+def unexplained(land: Landscape, columns: Array, used: Array, curve: Array) -> Array:
+    """What is left of `curve` by the least squares fit of the `used` ones of `columns`."""
+    xp, reading = land.xp, land.xp.concatenate([columns, curve[None]])[None]
+    zeros, gram = xp.zeros_like(land.lower)[None], _product(xp, reading, reading.swapaxes(1, 2))
+    unbounded = land._replace(lower=zeros[0] - xp.inf, upper=zeros[0] + xp.inf)
+    return curve + _product(xp, _step(unbounded, gram, zeros, used[None], zeros), columns)[0]
+
+
 def choose(xp: ModuleType, flags: Array, these: Fits, others: Fits) -> Fits:
     """For each row, one of `these` where it is flagged."""
     pairs = zip(these, others, strict=True)

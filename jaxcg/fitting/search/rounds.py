@@ -49,7 +49,7 @@ class Lead(NamedTuple):
 
     Attributes:
         first: Where an ordinary fit ended,
-        is_sound: and whether it converged. It then stands against all that are no better.
+        is_sound: and whether it converged. Only a better or a plainer fit then replaces it.
         start: The user's starts, for the parameters that are `given`.
         budget: The most evaluations.
         known: Rows of parameters that are worth a try.
@@ -64,11 +64,15 @@ class Lead(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The best point, whether to fit again from there, and the evaluations spent."""
+    """The best point, whether to fit again from there, and the evaluations spent.
+
+    Costs near that point's are equal if they differ by less than the share `margin`.
+    """
 
     point: Any
     is_new: Any
     nfev: Any
+    margin: Any
 
 
 class _State(NamedTuple):
@@ -94,7 +98,14 @@ def search(land: Landscape, effort: Effort, lead: Lead) -> Proposal:
     no, zero = xp.asarray(False), xp.int32(0)
     state = _State(start, ~lead.is_sound, no, no, zero, zero, zero + PROBES * (first.size + 1))
     last = land.repeat(rounds.goes_on, rounds.advance, state)
-    return Proposal(last.best.points[0], last.is_new, last.nfev)
+    noise = _slack(last.best) / xp.sqrt(last.best.cost[0])
+    margin = xp.where(noise < 1, TIE + noise * (2 + noise), xp.inf)
+    return Proposal(last.best.points[0], last.is_new, last.nfev, margin)
+
+
+def _slack(best: Fits) -> Array:
+    """How far rounding to float32 may move the norm of the residuals."""
+    return ROUNDINGS * float(np.finfo(np.float32).eps) * best.sizes.sum()
 
 
 def least_budget(effort: Effort, n: int) -> int:
@@ -129,13 +140,11 @@ class _Rounds(NamedTuple):
         ties = fits.cost <= (1 + TIE) * xp.min((xp.sqrt(fits.cost) + rounding) ** 2)
         plainness = self._plainness(fits)
         plainest = xp.argmin(xp.where(ties, xp.nan_to_num(plainness), xp.inf))
-        is_tidier = state.is_new & (plainness[plainest] < plainness[0] - PLAINER)
-        changes = is_tidier | ~ties[0]
+        changes = (plainness[plainest] < plainness[0] - PLAINER) | ~ties[0]
         winner = xp.where(changes, plainest, 0)
         best = Fits._make(a[winner][None] for a in fits)
-        # The descent may itself leave the first fit's basin. That fit may be rounded to float32.
-        slack = ROUNDINGS * float(np.finfo(np.float32).eps) * best.sizes.sum()
-        has_left = (xp.sqrt(best.cost[0]) + slack) ** 2 < (1 - GAIN) * self.before
+        # The descent may itself leave the first fit's basin.
+        has_left = (xp.sqrt(best.cost[0]) + _slack(best)) ** 2 < (1 - GAIN) * self.before
         is_new = state.is_new | changes | has_left
 
         gains = (best.cost[0] < (1 - GAIN) * state.best.cost[0]) & (
@@ -147,7 +156,7 @@ class _Rounds(NamedTuple):
         is_found |= (self.linear | (land.lower == land.upper)).all()  # nothing is drawn
         if not effort.patience:
             is_found |= ~is_new & ties[1:].any()
-        is_done = xp.where(state.is_tidying, ~changes, is_found & ~is_new)
+        is_done = state.is_tidying & ~changes
         nfev = state.nfev + effort.draws + spent
         return _State(
             best, is_new, state.is_tidying | is_found, is_done, state.round + 1, idle, nfev

@@ -14,7 +14,7 @@ from jax.extend import core
 from jaxcg.backend import cost, interpreter
 from jaxcg.driver.derivatives import implicit
 from jaxcg.fitting.evaluation import Traced
-from jaxcg.fitting.search import readers, rounds, sample
+from jaxcg.fitting.search import readers, rounds, sample, symmetry
 from jaxcg.fitting.search.landscape import Landscape
 from jaxcg.fitting.search.rounds import QUICK, Effort, Lead, Proposal
 from jaxcg.fitting.search.sample import Case
@@ -48,7 +48,7 @@ def on_host(
             effort = effort and (QUICK if _is_dear(closed) else effort)
         land = sample.landscape(case, loss, reader, eps, np)
         if effort is None:
-            return _doubt(land, lead, land.read(lead.first[None], lead.given & False)[0, -1])
+            return _doubt(land, lead)
         return rounds.search(land, effort, lead) if _is_wanted(land, effort, lead) else _none(lead)
 
 
@@ -62,9 +62,10 @@ def _is_dear(closed: core.ClosedJaxpr) -> bool:
     return loops or cost.estimate(closed.jaxpr) * readers.share_read(closed) > DEAR
 
 
-def _doubt(land: Landscape, lead: Lead, residuals: Any) -> Any:
-    xp = land.xp
-    return xp.where(lead.is_sound | ~xp.any(land.weights > 0), land.doubt(residuals), math.inf)
+def _doubt(land: Landscape, lead: Lead) -> Any:
+    xp, reading = land.xp, land.read(lead.first[None], land.lower < land.upper)[0]
+    stands = lead.is_sound & ~symmetry.is_suspect(land, lead.first, reading)
+    return xp.where(stands | ~xp.any(land.weights > 0), land.doubt(reading[-1]), math.inf)
 
 
 def _is_wanted(land: Landscape, effort: Effort, lead: Lead) -> Any:
@@ -72,11 +73,11 @@ def _is_wanted(land: Landscape, effort: Effort, lead: Lead) -> Any:
     wanted = can_pay & (land.lower < land.upper).any() & (land.weights > 0).any()
     if effort.patience:
         return wanted
-    return wanted & (_doubt(land, lead, land.read(lead.first[None], lead.given & False)[0, -1]) > 1)
+    return wanted & (_doubt(land, lead) > 1)
 
 
 def _none(lead: Lead) -> Proposal:
-    return Proposal(lead.first, np.False_, np.int32(0))
+    return Proposal(lead.first, np.False_, np.int32(0), lead.first.dtype.type(0))
 
 
 def search(call: Call, x0: Any, _: Any, loss: str, effort: Effort) -> Proposal:
@@ -85,15 +86,10 @@ def search(call: Call, x0: Any, _: Any, loss: str, effort: Effort) -> Proposal:
     Mapped members are searched quickly and in turn, so that most are soon done with.
     """
 
-    fun = call.functions[0].fun
-
     def one(effort: Effort, operands: Any) -> Proposal:
         x0, args = operands
-        values, case, lead = fun(x0, *args)
-        model = jax.make_jaxpr(lambda p, *args: fun(p, *args)[0])(x0, *args)
-        model = interpreter.pruned(model)
+        land, lead, model = _in_trace(call, x0, args, loss, sample.MOST_POINTS)
         effort = QUICK if _is_dear(model) else effort
-        land = _landscape(case, loss, readers.in_trace(model, args), values, sample.MOST_POINTS)
         wanted = _is_wanted(land, effort, lead)
         return lax.cond(wanted, lambda: rounds.search(land, effort, lead), lambda: _none(lead))  # type: ignore[no-any-return]
 
@@ -111,18 +107,21 @@ def search(call: Call, x0: Any, _: Any, loss: str, effort: Effort) -> Proposal:
             ),
             own,
         )
-        return found, Proposal(True, True, True)
+        return found, Proposal(True, True, True, True)
 
     return implicit.opaque(lambda: run((x0, call.args)))  # type: ignore[no-any-return]
 
 
 def doubt(call: Call, x0: Any, _: Any, loss: str, effort: Effort) -> Any:
     """A `Program` like `search`, for the doubt of the first fit."""
-    values, case, lead = call.functions[0].fun(x0, *call.args)
-    land = _landscape(case, loss, lambda *_: None, values, math.inf)
-    return _doubt(land, lead, jnp.where(land.weights > 0, (values - land.y) * land.weights, 0))
+    return _doubt(*_in_trace(call, x0, call.args, loss, math.inf)[:2])
 
 
-def _landscape(case: Case, loss: str, reader: Any, values: Any, most: float) -> Landscape:
+def _in_trace(
+    call: Call, x0: Any, args: Any, loss: str, most: float
+) -> tuple[Landscape, Lead, core.ClosedJaxpr]:
+    fun = call.functions[0].fun
+    values, case, lead = fun(x0, *args)
+    model = interpreter.pruned(jax.make_jaxpr(lambda p, *args: fun(p, *args)[0])(x0, *args))
     eps = float(jnp.finfo(jnp.result_type(values, 1.0)).eps)
-    return sample.landscape(case, loss, reader, eps, jnp, most)
+    return sample.landscape(case, loss, readers.in_trace(model, args), eps, jnp, most), lead, model

@@ -83,7 +83,8 @@ def _plain(fitting: Fitting, starts: Any, given: np.ndarray, first: CurveFit) ->
         points = np.where(found.is_new[..., None], found.point, old.x).astype(starts.dtype)
         second = again.solve(points)
         new = jax.device_get(second)
-        wins, nfev = found.is_new & _is_better(new, old), nfev + found.is_new * new.nfev
+        wins = found.is_new & _is_better(new, old, found.margin)
+        nfev = nfev + found.is_new * new.nfev
         if wins.all():
             first, best = second, new
         elif wins.any():
@@ -95,9 +96,9 @@ def _plain(fitting: Fitting, starts: Any, given: np.ndarray, first: CurveFit) ->
     return dataclasses.replace(best, searched=bool(starts.ndim > 1 or found.nfev))
 
 
-def _is_better(new: CurveFit, old: CurveFit) -> Any:
-    """A tie goes to a success, and then to the old fit."""
-    margin = np.where(old.success, -TIE, np.where(new.success, TIE, 0))
+def _is_better(new: CurveFit, old: CurveFit, margin: Any) -> Any:
+    """A tie goes to a success, and then to the new fit, which is the plainer."""
+    margin = np.where(new.success, margin, np.where(old.success, -TIE, 0))
     return np.isfinite(np.asarray(new.cost)) & ~(new.cost > (1 + margin) * old.cost)
 
 
@@ -120,10 +121,10 @@ def _one(fitting: Fitting, lead: Lead, effort: rounds.Effort | None) -> Any:
 
 
 def _many(fitting: Fitting, lead: Lead) -> Proposal:
-    """Rows whose residuals look like noise are left as they are, unless the batch is small."""
+    """Rows that are not in doubt are left as they are, unless the batch is small."""
     count, is_compiled = len(lead.first), fitting.is_compiled(lead.first)
     on_host = fitting.changed(data=fitting.problem.data.on_host())
-    found = Proposal(lead.first.copy(), np.zeros(count, bool), np.zeros(count, np.int32))
+    found = Proposal(lead.first.copy(), *(np.zeros(count, t) for t in (bool, np.int32, float)))
 
     def of_row(k: int, effort: rounds.Effort | None) -> Any:
         own = lead._replace(**{name: getattr(lead, name)[k] for name in Lead._fields[:-2]})
@@ -131,7 +132,7 @@ def _many(fitting: Fitting, lead: Lead) -> Proposal:
 
     def note(rows: Any, new: Proposal) -> None:
         found.point[rows], found.is_new[rows] = new.point, new.is_new
-        found.nfev[rows] += new.nfev
+        found.nfev[rows], found.margin[rows] = found.nfev[rows] + new.nfev, new.margin
 
     if count <= PILOTS:
         doubts = np.full(count, math.inf)
@@ -166,7 +167,7 @@ def _traced(fitting: Fitting, starts: Any, given: np.ndarray, first: CurveFit) -
         return jnp.sum(fitting.problem.misfit(params, *data).residuals ** 2) / 2
 
     old, new = (fitting.each(cost, points, True) for points in (first.x, found.point))
-    is_new = found.is_new & jnp.isfinite(new) & ~(new > DEARER * old)
+    is_new = found.is_new & jnp.isfinite(new) & ~(new > (DEARER + found.margin) * old)
     last = fitting.solve(jnp.where(is_new[..., None], found.point, starts))
     return dataclasses.replace(last, nfev=last.nfev + found.nfev + first.nfev, searched=True)
 
