@@ -156,6 +156,12 @@ def global_minimize(
 
     task = task._replace(limits=Limits(bounds=bounds))
     in_steps, at_once = _hoppers(task, now, space, placement, is_compiled, jit)
+    if (
+        in_steps
+        and at_once
+        and (linked := hops.linked(now, space, *loops.request(search, search.begin())))
+    ):
+        in_steps, at_once = None, linked
     journal = Journal(path, search, task, space) if path else None
     with journal.held() if journal else contextlib.nullcontext():
         if xp is np:

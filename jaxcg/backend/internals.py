@@ -16,9 +16,10 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 FOLDER = os.path.join(os.path.dirname(jax.__file__), "_src")
-MATHEMATICS = tuple(
-    os.path.join(FOLDER, *folder.split("/"))
-    for folder in ("nn", "numpy", "scipy", "ops", "lax/other", "lax/special", "lax/linalg")
+_OF_LAX = ("erf", "lax", "linalg", "other", "special")
+MATHEMATICS = (
+    *(os.path.join(FOLDER, name) for name in ("nn", "numpy", "ops", "scipy")),
+    *(os.path.join(FOLDER, "lax", name) for name in _OF_LAX),
 )
 JITTED = type(jax.jit(abs))
 

@@ -105,7 +105,7 @@ def _padded(task: Task, call: Call) -> Call:
     return padding.pad(call, space, most) if most else call
 
 
-class _UnlinkedError(Exception):
+class UnlinkedError(Exception):
     """A plain call cannot be linked. Its argument says whether a stored solver suits it even so."""
 
 
@@ -143,10 +143,10 @@ class _Ways:
         leaves = jax.tree.leaves(operands)
         if xla.is_spread(leaves):
             return self._whole.tuned(operands)  # type: ignore[no-any-return]
-        linked = self._linked[runtime.is_on() and xla.platform(leaves) == "cpu"]
+        linked = self._linked[can_link(leaves)]
         try:
             return whole.as_one_call(linked, operands)
-        except _UnlinkedError as error:
+        except UnlinkedError as error:
             return None if error.args[0] else self._whole.tuned(operands)
 
 
@@ -165,15 +165,26 @@ def in_one_program(
 
 def _linked(call: Call, x0: Any, limits: Limits, algorithm: Algorithm, links: bool) -> Any:
     """A `Program` that calls the stored solver, if the device `links` to that."""
-    if call.options.precondition or callable(call.options.method.rule):
-        raise _UnlinkedError(False)  # its solver would be compiled in any case
     problem = traced_problem(call, x0, limits, Space.flat)
+    return stepwise.report(algorithm, problem, linked_loop(algorithm, problem, links))
+
+
+def can_link(operands: Any) -> bool:
+    """Whether a program of these can call a stored solver."""
+    return runtime.is_on() and xla.platform(jax.tree.leaves(operands)) == "cpu"
+
+
+def linked_loop(algorithm: Algorithm, problem: Problem, links: bool) -> End:
+    """`loop` around the stored solver. It raises `UnlinkedError` if there is none to call."""
+    options = problem.call.options
+    if options.precondition or callable(options.method.rule):
+        raise UnlinkedError(False)  # its solver would be compiled in any case
     recipe = algorithm.stored(problem)
     if not (recipe and recipe.is_small):
-        raise _UnlinkedError(False)
+        raise UnlinkedError(False)
     if not (links and (solver := Stored(recipe, problem)).is_native):
-        raise _UnlinkedError(True)
-    return stepwise.report(algorithm, problem, loop(algorithm, problem, solver, recipe.read, 1))
+        raise UnlinkedError(True)
+    return loop(algorithm, problem, solver, recipe.read, 1)
 
 
 def loop(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.driver import solve
+from jaxcg.driver import solve, whole
 from jaxcg.driver import stepwise as from_python
 from jaxcg.driver.task import Task
 from jaxcg.driver.task import compiled as compiled_program
@@ -155,14 +155,39 @@ def compiled(call: Call, space: Space, placement: Placement | None) -> Hopper:
     return run
 
 
-def _hop(call: Call, hop: Hops, limits: Limits, space: Space) -> Ends:
+def linked(call: Call, space: Space, rows: Hops, limits: Limits) -> Hopper | None:
+    """Rounds like this one, as a loop around the stored solver. None if that cannot be called."""
+    operands, program = (rows, call.args, limits), compiled_program(_round, call, space)
+    known, key = call.kept(_programs, program), program.signature(operands)
+    if key not in known and solve.can_link(operands):
+        try:
+            known[key] = whole.as_one_call(program, operands)
+        except solve.UnlinkedError:
+            known[key] = None
+    run = known.get(key)
+    return run and (lambda hops, limits, _: run(hops, call.args, limits))
+
+
+def _programs(*_: Any) -> dict[Any, Any]:
+    return {}
+
+
+def _round(call: Call, hops: Hops, limits: Limits, space: Space) -> Ends:
+    """Linked hops in turn: a `Program`."""
+    return jax.lax.map(lambda hop: _hop(call, hop, limits, space, True), hops)  # type: ignore[no-any-return]
+
+
+def _hop(call: Call, hop: Hops, limits: Limits, space: Space, links: bool = False) -> Ends:
     """One hop: a `Program`."""
     oracle = objective.trace(call.functions[0], space, hop.start, call.args)
     frame, flat = _Frame(hop, limits.bounds, oracle, jnp), Space.flat(hop.start)
     call = call._replace(options=call.options._replace(callback=frame.is_futile))
     limits = fill_limits(limits._replace(bounds=frame.bounds), frame.start, flat)
     problem, algorithm = Problem(flat, frame.start, limits, (frame,), call), Minimisation()
-    end = solve.loop(algorithm, problem, *algorithm.whole(problem), 1)
+    if links:
+        end = solve.linked_loop(algorithm, problem, links)
+    else:
+        end = solve.loop(algorithm, problem, *algorithm.whole(problem), 1)
     return Ends(frame.x(end.x), end.fun, end.nfev, end.status)
 
 

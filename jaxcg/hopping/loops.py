@@ -11,7 +11,7 @@ from jaxcg.driver import solve
 from jaxcg.driver.observers import Observed, Watch
 from jaxcg.driver.progress import Bar, Standing
 from jaxcg.hopping.checkpoint import Journal
-from jaxcg.hopping.hops import Ends, Hopper, Interrupted
+from jaxcg.hopping.hops import Ends, Hopper, Hops, Interrupted
 from jaxcg.hopping.search import Search, State
 from jaxcg.inputs.bounds import Bounds
 from jaxcg.inputs.limits import UNLIMITED, Limits
@@ -91,8 +91,12 @@ def traced(rounds: Rounds, hopper: Hopper) -> Watch:
     return lax.while_loop(rounds.is_running, advance, rounds.begin())  # type: ignore[no-any-return]
 
 
-def _round(search: Search, hopper: Hopper, state: State) -> Ends:
+def request(search: Search, state: State) -> tuple[Hops, Limits]:
+    """The next round."""
     hops, maxfev = search.ask(state)
     bounds = Bounds(search.region.lower, search.region.upper)
-    limits = Limits(None, search.ftarget, UNLIMITED, maxfev, bounds)
-    return hopper(hops, limits, search.left(state))
+    return hops, Limits(None, search.ftarget, UNLIMITED, maxfev, bounds)
+
+
+def _round(search: Search, hopper: Hopper, state: State) -> Ends:
+    return hopper(*request(search, state), search.left(state))

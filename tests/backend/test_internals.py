@@ -17,7 +17,7 @@ from jax.interpreters import mlir
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg.backend import cost, internals, lanes, launches, program, sharding
+from jaxcg.backend import cost, internals, lanes, launches, program, sharding, signature
 from jaxcg.backend.native import targets
 from jaxcg.driver import width
 from tests.compiling import compilations
@@ -244,3 +244,10 @@ def test_a_loop_and_a_rule_of_jaxs_are_compiled_once(flags):
     with compilations() as compiled:
         assert_allclose(jaxcg.minimize(objective, X + 1, jit=True).x, 3, atol=1e-5)
     assert not compiled
+
+
+@pytest.mark.parametrize("function", [lambda x: jnp.hypot(x, 2), jax.scipy.special.log_ndtr])
+def test_jaxs_own_rules_need_no_trace_at_each_call(function):
+    key = signature.Signature()
+    key.of(jax.make_jaxpr(function)(X))
+    assert not key.hides_rules

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxcg
 from jaxcg import Bounds, Status
-from jaxcg.hopping import loops
+from jaxcg.hopping import hops, loops
 from jaxcg.plots.search import plot_search
 
 BOX = [(-5, 5)] * 3
@@ -58,7 +58,10 @@ def test_it_stops_by_itself_and_offers_the_other_minima():
     assert (result.minima.count > 0).all()
 
 
-def test_a_seed_gives_one_answer_even_when_the_search_changes_over(monkeypatch):
+@pytest.mark.parametrize("links", [True, False])
+def test_a_seed_gives_one_answer_even_when_the_search_changes_over(links, monkeypatch):
+    if not links:
+        monkeypatch.setattr(hops, "linked", lambda *_: None)
     monkeypatch.setattr(loops, "EARNED", 300)
     a, b, c = (jaxcg.global_minimize(rastrigin, BOX, maxfev=1500, seed=s) for s in (1, 1, 2))
     jax.tree.map(np.testing.assert_array_equal, a, b)

@@ -10,7 +10,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from jaxcg.hopping import loops
+from jaxcg.hopping import hops, loops
 
 BOX, PATH = [(-5, 5)] * 3, Path("search.checkpoint")
 
@@ -35,7 +35,9 @@ def assert_same(a, b):
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("fun", [in_jax, in_numpy])
 def test_a_stopped_search_resumes(fun, x64, monkeypatch):
-    monkeypatch.setattr(loops, "EARNED", 3000 if x64 else 10**6)
+    monkeypatch.setattr(loops, "EARNED", 3000)
+    if x64:  # it changes over from Python to a whole program
+        monkeypatch.setattr(hops, "linked", lambda *_: None)
     seen = []
     with jax.enable_x64(x64):
         stopped = search(fun, callback=lambda now: now.nit >= 12)
