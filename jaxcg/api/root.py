@@ -49,8 +49,8 @@ def root(
 ) -> RootResult:
     """Solve n equations in n variables, by Newton's method and Levenberg-Marquardt descents.
 
-    Success means that every residual is zero to the precision, whatever the units of the variables
-    and of the equations. A minimum of their norm that is no root has the status ``NO_ROOT``. It
+    Success means that every residual is zero to the precision and Newton's step is small, in any
+    units. A minimum of the residuals' norm that is no root has the status ``NO_ROOT``. It
     works under `jax.jit` and `jax.vmap`, and ``x`` has derivatives, in either mode and to any
     order, with respect to `args` and whatever `fun` closes over.
 
@@ -59,7 +59,8 @@ def root(
             a plain call it need not be written with JAX.
         x0: The start: an array, a list of numbers, a scalar or a pytree, real or complex.
         args: Further arguments of `fun`.
-        bounds: A `Bounds`, or ``(lower, upper)``. `fun` is evaluated only inside them.
+        bounds: A `Bounds`, or ``(lower, upper)``. `fun` is evaluated only inside them. With one
+            unknown, a change of sign between them is always found.
         jac: ``jac(x, *args)``, with a row for each equation, True if `fun` returns both, or a name
             for differences as in `minimize`. By default JAX's derivative, if it can trace `fun`.
         solver: "direct" factors the Jacobian; "cg" needs only products with it, and memory linear

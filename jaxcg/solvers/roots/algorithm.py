@@ -56,11 +56,12 @@ class RootFinding(Algorithm):
         return Search(problem.x0, problem.limits, residuals.eps, self.is_exact, traits, model), read
 
     def stored(self, problem: Problem) -> Recipe | None:
-        """The padding solves x = 0."""
+        """The padding solves x = 0. One unknown has a solver of its own, with a bracket."""
         (oracle,), x0, n = problem.oracles, problem.x0, _image(problem).size
         if not self._is_dense(n):
             return None
-        size, is_exact = padded(n), self.is_exact and not getattr(oracle, "is_differenced", False)
+        size = 1 if n == 1 else padded(n)
+        is_exact = self.is_exact and not getattr(oracle, "is_differenced", False)
         limits = pad_limits(problem.limits, x0, size)
         return Recipe(
             _stored,

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import tree
+from jaxcg.inputs.box import Box
 from jaxcg.inputs.limits import Limits
 from jaxcg.linalg.factor import norm, reciprocal
 from jaxcg.results.status import RUNNING, Status
 from jaxcg.solvers.contract import End, Progress, Solver, first_of
+from jaxcg.solvers.roots.bracket import Line
 from jaxcg.solvers.roots.readings import Reading
-from jaxcg.solvers.roots.verdict import Case, Evidence, Move
+from jaxcg.solvers.roots.verdict import Case, Evidence, Move, finite
 
 # A point is lower if its weighted residuals are below this share of the least so far. Near a root
 # of any multiplicity a step leaves no more than 1 / e of them.
@@ -40,7 +42,7 @@ class Memory(NamedTuple):
     def blank(cls, x: Array) -> "Memory":
         """That of a solve from `x`."""
         zeros, none = jnp.zeros_like(x), jnp.int32(0)
-        seen = Evidence(zeros, zeros, zeros + math.inf, zeros)
+        seen = Evidence(zeros, zeros, zeros + math.inf, zeros, zeros, zeros)
         return cls(x, zeros + math.nan, zeros, seen, jnp.int32(Status.NO_ROOT), none, none)
 
 
@@ -79,6 +81,7 @@ class Newton(Solver):
     limits: Limits
     eps: float
     is_exact: Any  # whether the Jacobian is JAX's own
+    is_interior: Any  # whether steps towards a bound are in the logarithm of the distance to it
 
     def begin(self) -> State:
         x, status, box = self.x0, self.memory.status, self.limits.bounds
@@ -108,21 +111,29 @@ class Newton(Solver):
         old, last, x, r = state.memory, state.trial, state.x, there.r
         is_start, is_guess = state.idle < 0, jnp.any(abs(x - last.end) > 0)
         case, step = self._examine(x, there, last)
-        sizes = abs(r) + _finite(there.terms(abs(x) + abs(step)))
+        sizes = abs(r) + finite(there.terms(abs(x) + abs(step)))
         weights = jnp.where(is_start, jnp.where(sizes > 0, 1 / sizes, 1), old.weights)
         merit = jnp.max(weights * case.excess)
         is_lower = ~is_guess & (merit < LOWER * state.record)
         is_setback = ~is_guess & ~(merit < LOWER * state.merit)
         idle = jnp.where(is_lower, 0, state.idle + is_setback.astype(jnp.int32))
 
-        seen = old.seen._replace(peak=jnp.where(old.nfev == 0, case.terms, old.seen.peak))
+        seen = tree.where(is_start, case.begin(old.seen, old.nfev == 0), old.seen)
         seen = tree.where(is_guess, seen, case.learn(seen, is_lower, self.is_exact))
         is_sound = jnp.all(jnp.isfinite(r) & jnp.isfinite(x))
         is_sound &= is_guess | ~case.has_underflowed(seen)
-        is_zero = is_sound & case.is_zero(seen, is_lower, self.limits.gtol)
+        is_zero = is_small = is_sound & case.is_zero(seen, is_lower, self.limits.gtol)
+        if len(x) > 1:  # else a small residual is a small step
+            is_long = last.length > jnp.maximum(math.sqrt(self.eps), self.limits.gtol)
+            is_zero, is_lost = lax.cond(
+                is_small & (is_long | jnp.any(case.has_grown(seen))),
+                lambda: case.is_settled(there, step, seen, old.nfev),
+                lambda: (is_small, jnp.asarray(False)),
+            )
+            is_sound &= ~is_lost
 
         is_flat = is_start & (old.nfev > 0) & jnp.all(x + step == x)
-        step = jnp.where(~is_zero & (is_flat | (merit == 0)), self._nudge(x, is_flat), step)
+        step = jnp.where(~is_small & (is_flat | (merit == 0)), self._nudge(x, is_flat), step)
         trial, guess = self._aim(x, there, step, seen.reach)
         is_stuck = ~is_guess & (~is_sound | jnp.all(trial.end == x) | (idle >= self.patience))
         improves = is_zero & ~is_guess & (trial.length < SHRINKING * last.length)
@@ -130,9 +141,11 @@ class Newton(Solver):
 
         nit, nfev = old.nit + (~is_start).astype(jnp.int32), old.nfev + 1
         is_broken = (nfev == 1) & ~(is_sound & jnp.all(jnp.isfinite(case.slopes)))
+        if len(x) == 1:  # between bounds, a change of sign needs no start
+            is_broken &= ~(Line.of(x, self.limits.bounds).is_finite & jnp.isfinite(x[0]))
         status = self._ending(r, nit, nfev, is_broken, is_stuck)
         is_best = is_zero | (status == int(Status.TARGET_REACHED)) | (nfev == 1)
-        is_best |= is_sound & ~state.found & (norm(r) < norm(old.r))
+        is_best |= is_sound & ~state.found & ~(norm(r) >= norm(old.r))
         has_root = (state.found | is_zero) & ~(improves & (status < 0))
         status = jnp.where(has_root, int(Status.CONVERGED), status)
         return State(
@@ -148,12 +161,12 @@ class Newton(Solver):
     def _examine(self, x: Array, there: Reading, last: Trial) -> tuple[Case, Array]:
         """What the verdict needs of a reading, and Newton's step."""
         d = x - last.origin
-        move = Move(d, last.r, last.change, there.times(d), _finite(there.terms(d)))
-        terms, slopes = _finite(there.terms(x)), there.terms(jnp.ones_like(x))
+        move = Move(d, last.r, last.change, there.times(d), finite(there.terms(d)))
+        terms, slopes = finite(there.terms(x)), there.terms(jnp.ones_like(x))
         case = Case(x, there.r, terms, slopes, move, self.eps)
         # After so short a step the next would be lost in rounding, and is not worth its solve.
         is_final = jnp.all(case.excess == 0) & (last.length <= math.sqrt(self.eps))
-        return case, _finite(lax.cond(is_final, jnp.zeros_like, there.step, abs(there.r) + terms))
+        return case, finite(lax.cond(is_final, jnp.zeros_like, there.step, abs(there.r) + terms))
 
     def _ending(
         self, r: Array, nit: Array, nfev: Array, is_broken: Array, is_stuck: Array
@@ -183,6 +196,8 @@ class Newton(Solver):
         once the others have settled, it is tried at 0.
         """
         box, small = self.limits.bounds, math.sqrt(self.eps)
+        if box is not None:
+            step = lax.cond(self.is_interior, lambda: _bent(x, step, box), lambda: step)
         end = x + step if box is None else box.clip(x + step)
         d = end - x
         length = jnp.max(abs(d) * reciprocal(jnp.maximum(reach, abs(end))))
@@ -192,5 +207,8 @@ class Newton(Solver):
         return trial, guess if box is None else box.clip(guess)
 
 
-def _finite(a: Array) -> Array:
-    return jnp.where(jnp.isfinite(a), a, 0)
+def _bent(x: Array, step: Array, box: Box) -> Array:
+    """The step in the logarithm of the distance to the bound ahead, which falls by at most e**4."""
+    room = jnp.where(step < 0, box.lower, box.upper) - x
+    bent = -room * jnp.expm1(-jnp.minimum(step / room, 4))
+    return jnp.where(jnp.isfinite(bent), bent, step)

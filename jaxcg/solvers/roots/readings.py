@@ -1,9 +1,14 @@
-"""The residuals F and their Jacobian J at a point: as a matrix, or through products with it."""
+"""The residuals F and their Jacobian J at a point: as a matrix, or through products with it.
+
+The verdict asks for the step of other residuals by ``_replace(r=...)``. Where J is singular a step
+may solve only some rows, or be NaN for none.
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxcg import tree
 from jaxcg.linalg import krylov
@@ -40,7 +45,11 @@ class Dense(NamedTuple):
         weights = reciprocal(jnp.where(sizes > 0, sizes, least))
         matrix, b = (self.columns * weights[None]).T, -self.r * weights
         if len(b) > LOOPED:
-            return jnp.linalg.solve(matrix, b)  # type: ignore[no-any-return]
+            lu, order = lu_factor(matrix)
+            rounding = jnp.finfo(b.dtype).eps * abs(lu).max(0)
+            is_lost = jnp.eye(len(b), dtype=bool) & (lu == 0)
+            lu = jnp.where(is_lost, jnp.where(rounding > 0, rounding, jnp.inf)[None], lu)
+            return lu_solve((lu, order), b)
         return _eliminate(jnp.concatenate([matrix, b[:, None]], 1))
 
 

@@ -2,7 +2,8 @@
 
 Newton's method is quick, and no change of units alters it. Where it wanders, a descent by
 `least_squares`'s method comes nearer. Where that ends at a minimum which is no root, Newton's long
-steps may still cross the ridge. Only Newton's runs declare a root.
+steps may still cross the ridge. With one unknown, a change of sign is sought too. Only Newton's
+runs declare a root.
 """
 
 import dataclasses
@@ -14,13 +15,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg import tree
-from jaxcg.inputs.limits import UNLIMITED, Limits
+from jaxcg.inputs.limits import Limits
 from jaxcg.results.status import Status
 from jaxcg.solvers.contract import End, Progress, Read, Solver, Stage
 from jaxcg.solvers.least_squares import marquardt
 from jaxcg.solvers.least_squares.linear_model import LinearModel, Traits
 from jaxcg.solvers.least_squares.marquardt import Marquardt
 from jaxcg.solvers.roots import newton
+from jaxcg.solvers.roots.bracket import Bracket, Line
 from jaxcg.solvers.roots.newton import Memory, Newton
 from jaxcg.solvers.roots.readings import Dense, Reading
 
@@ -35,19 +37,24 @@ class Attempt(NamedTuple):
     is_weighted: bool
     from_best: bool  # or else from x0
     patience: int
+    is_interior: bool = False
 
 
 ATTEMPTS = (
     Attempt(0, False, False, FIRST_PATIENCE),  # the first run has no descent before it
     # With weights, the units of the equations do not matter. A longer descent is only crawling.
     Attempt(500, True, False, 30),
+    # Amounts that span many decades are ruined by a step onto their bound.
+    Attempt(0, True, False, 60, is_interior=True),
     # Wandering takes some dozens of steps to fall into a root's basin.
     Attempt(0, True, False, 60),
     # The user's own weights give other minima.
     Attempt(500, False, False, 30),
     # A failure ends at a minimum of the user's own norm.
-    Attempt(UNLIMITED, False, True, FIRST_PATIENCE),
+    Attempt(500, False, True, FIRST_PATIENCE),
 )
+# With one unknown, this attempt has a bracket in the place of its descent.
+BRACKETED = 2
 
 
 class State(NamedTuple):
@@ -55,6 +62,7 @@ class State(NamedTuple):
 
     run: newton.State
     descent: marquardt.State
+    bracket: Bracket | None  # with one unknown
     attempt: Array
     is_descending: Array
 
@@ -79,20 +87,28 @@ class Search(Solver):
     def begin(self) -> State:
         first = jnp.int32(0)
         run = self._newton(first, self.x0, Memory.blank(self.x0)).begin()
-        return State(run, self._descent(first, run.memory).begin(), first, jnp.asarray(False))
+        descent = self._descent(first, run.memory).begin()
+        bracket = self._line.begin(self.x0[0]) if len(self.x0) == 1 else None
+        return State(run, descent, bracket, first, jnp.asarray(False))
 
     def is_running(self, state: State) -> Array:
         return self._runs(state) | state.is_descending | self._hands_over(state)
 
     def ask(self, state: State) -> Array:
-        return jnp.where(state.is_descending, state.descent.step.x, state.run.x)
+        x = jnp.where(state.is_descending, state.descent.step.x, state.run.x)
+        return x if state.bracket is None else jnp.where(self._brackets(state), state.bracket.x, x)
 
     def tell(self, state: State, reading: Dense) -> State:
         def descend(state: State) -> State:
             descent = self._descent(state.attempt, state.run.memory)
             return state._replace(descent=descent.tell(state.descent, _weigh(state, reading)))
 
-        state = lax.cond(state.is_descending, descend, lambda s: self._step(s, reading), state)
+        ways = [lambda s: self._step(s, reading), descend]
+        if state.bracket is not None:
+            ways.append(lambda s: self._narrow(s, reading))
+        state = lax.switch(
+            jnp.where(self._brackets(state), 2, state.is_descending.astype(jnp.int32)), ways, state
+        )
         return tree.when(self._hands_over(state), self._hand_over, state)
 
     def stages(self, read: Read) -> Sequence[Stage]:
@@ -102,12 +118,17 @@ class Search(Solver):
 
         def lifted(k: int) -> Stage:
             return Stage(
-                lambda s: s.is_descending & of_descent(s)[k].is_due(s.descent),
+                lambda s: s.is_descending & ~self._brackets(s) & of_descent(s)[k].is_due(s.descent),
                 lambda s: s._replace(descent=of_descent(s)[k].advance(s.descent)),
             )
 
+        narrow = Stage(
+            lambda s: self._brackets(s) & ~self._hands_over(s),
+            lambda s: self._narrow(s, read(s.bracket.x[None])),
+        )
         return (
             *map(lifted, range(marquardt.STAGES)),
+            *([narrow] if len(self.x0) == 1 else []),
             Stage(self._hands_over, self._hand_over),
             Stage(self._runs, lambda state: self._step(state, read(state.run.x))),
         )
@@ -119,9 +140,22 @@ class Search(Solver):
         return self._current(state).finish(state.run)
 
     def _newton(self, attempt: Array, x0: Array, memory: Memory) -> Newton:
-        return Newton(
-            x0, memory, _column("patience", attempt), self.limits, self.eps, self.is_exact
-        )
+        patience, is_interior = _column("patience", attempt), _column("is_interior", attempt) != 0
+        return Newton(x0, memory, patience, self.limits, self.eps, self.is_exact, is_interior)
+
+    @property
+    def _line(self) -> Line:
+        return Line.of(self.x0, self.limits.bounds)
+
+    def _brackets(self, state: State) -> Array:
+        return state.is_descending & (state.attempt == BRACKETED) & (state.bracket is not None)
+
+    def _narrow(self, state: State, reading: Reading) -> State:
+        assert state.bracket is not None
+        slope = reading.times(jnp.ones_like(reading.r))
+        new = self._line.tell(state.bracket, reading.r[0], slope[0])
+        is_spent = state.run.memory.nfev + new.nfev + 1 >= self.limits.maxfev
+        return state._replace(bracket=new._replace(has_ended=new.has_ended | is_spent))
 
     def _current(self, state: State) -> Newton:
         return self._newton(state.attempt, self.x0, state.run.memory)
@@ -145,16 +179,25 @@ class Search(Solver):
         """Whether a descent has ended, or a run has that another attempt may better."""
         failed = state.run.memory.status == int(Status.NO_ROOT)
         is_last = state.attempt == len(ATTEMPTS) - 1
-        return jnp.where(state.is_descending, state.descent.status >= 0, failed & ~is_last)
+        has_ended = state.descent.status >= 0
+        if state.bracket is not None:
+            has_ended = jnp.where(self._brackets(state), state.bracket.has_ended, has_ended)
+        return jnp.where(state.is_descending, has_ended, failed & ~is_last)
 
     def _hand_over(self, state: State) -> State:
         memory, descent, later = state.run.memory, state.descent, state.attempt + 1
-        counted = memory._replace(nit=memory.nit + descent.nit, nfev=memory.nfev + descent.nfev)
-        run = self._newton(state.attempt, descent.point.x, counted).begin()
+        x, nfev = descent.point.x, descent.nfev
+        if state.bracket is not None:
+            x, nfev = tree.where(
+                self._brackets(state), (state.bracket.x[None], state.bracket.nfev), (x, nfev)
+            )
+        elif self.limits.bounds is None:
+            later += _column("is_interior", later)
+        counted = memory._replace(nit=memory.nit + descent.nit, nfev=memory.nfev + nfev)
+        run = self._newton(state.attempt, x, counted).begin()
         to_run = state._replace(run=run, is_descending=jnp.asarray(False))
-        to_descend = State(
-            state.run, self._descent(later, memory).begin(), later, jnp.asarray(True)
-        )
+        descent = self._descent(later, memory).begin()
+        to_descend = State(state.run, descent, state.bracket, later, jnp.asarray(True))
         return tree.where(state.is_descending, to_run, to_descend)
 
 

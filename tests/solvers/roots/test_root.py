@@ -261,3 +261,102 @@ def test_a_large_system_and_its_derivative_take_linear_memory():
     assert result.success and compiled.memory_analysis().temp_size_in_bytes < 200 * 8 * n
     assert_allclose(result.x / units, root, atol=1e-12)
     assert_allclose(slope, np.mean(root**2))
+
+
+def rod(t, heat):
+    """Both ends are insulated, so the heat must sum to zero."""
+    return jnp.diff(jnp.pad(jnp.diff(t), 1)) * len(t) ** 2 + heat
+
+
+def linear(x, b):
+    return np.arange(1.0, 10).reshape(3, 3) @ x - b
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("solver", ["direct", "cg"])
+def test_a_singular_system_has_a_root_only_if_it_is_consistent(solver, x64):
+    with jax.enable_x64(x64):
+        none = jaxcg.root(linear, np.zeros(3), (np.array([1.0, 0, 0]),), solver=solver)
+        some = jaxcg.root(linear, np.zeros(3), (np.array([1.0, 0, -1]),), solver=solver)
+    assert none.status == Status.NO_ROOT and some.success
+    assert_allclose(none.fun, np.array([-1, 2, -1]) / 6, atol=1e-3)  # what is outside the range
+    assert_allclose(linear(np.asarray(some.x, float), np.array([1, 0, -1])), 0, atol=1e-5)
+
+
+def test_a_heated_rod_with_insulated_ends_has_no_steady_state():
+    with jax.enable_x64(False):
+        for start in (0.0, 300.0):
+            heated = jaxcg.root(rod, np.full(100, start), (np.full(100, 10.0),))
+            assert heated.status == Status.NO_ROOT
+        assert jaxcg.root(rod, np.full(100, 3.0), (np.linspace(-10, 10, 100),)).success
+
+
+def test_no_root_past_a_fold_where_rounding_would_explain_the_residuals():
+    def bratu(u, load):
+        return jnp.diff(jnp.pad(u, 1), 2) * (len(u) + 1) ** 2 + load * jnp.exp(u)
+
+    with jax.enable_x64(False):
+        assert not jaxcg.root(bratu, np.zeros(1000), (3.8,), maxfev=20).success
+        before = jaxcg.root(bratu, np.zeros(1000), (3.4,), maxfev=20)
+    theta = scipy.optimize.brentq(lambda t: t - 6.8**0.5 * np.cosh(t / 4), 0, 4.79)
+    assert before.success
+    assert_allclose(before.x.max(), 2 * np.log(np.cosh(theta / 4)), rtol=1e-2)
+
+
+# name: the function, the start, the bounds and the root
+BRACKETS = {
+    "plateau": (lambda x: jnp.tanh(5 * x) - 0.5, 5, (-np.inf, np.inf), np.arctanh(0.5) / 5),
+    "beyond a minimum": (lambda x: jnp.where(x < 70, 1 + x**2, 71 - x), 0, (-9, 99), 71),
+    "beyond a pole": (lambda x: jnp.where(x < 3, 1 / (1 - x), x - 4), 0, (0, 9), 4),
+    "infinite slope at the start": (lambda x: jnp.sqrt(x) - 1.5, 0, (0, 4), 2.25),
+    "no value at the start": (lambda x: jnp.sin(x) / x - 2 / np.pi, 0, (0, 3), np.pi / 2),
+    "on the bound": (lambda x: jnp.minimum(1, 8 - x), 0, (0, 8), 8),
+    "pole": (lambda x: 1 / (x - 1.1), 0, (0, 3), None),
+    "jump": (lambda x: jnp.where(x < 1.1, -1, x), 0, (0, 3), None),
+    "poles without end": (lambda x: 1 / jnp.cos(x), 1, (-np.inf, np.inf), None),
+}
+
+
+@pytest.mark.parametrize("name", BRACKETS)
+def test_a_change_of_sign_is_found_in_any_units(name):
+    function, start, bounds, root = BRACKETS[name]
+    with jax.enable_x64(False):
+        for unit, factor in UNITS:
+            result = jaxcg.root(
+                functools.partial(in_units, function),
+                start * unit,
+                (unit, factor),
+                bounds=(bounds[0] * unit, bounds[1] * unit),
+            )
+            assert result.status == (Status.NO_ROOT if root is None else Status.CONVERGED)
+            assert root is None or result.x / unit == pytest.approx(root, rel=1e-5)
+
+
+def test_a_batch_of_implied_volatilities_from_a_flat_start():
+    def price(volatility, strike, ndtr):
+        d = volatility / 2 - jnp.log(strike) / volatility
+        return ndtr(d) - strike * ndtr(d - volatility)
+
+    def implied(strike, paid):
+        gap = functools.partial(price, strike=strike, ndtr=jax.scipy.special.ndtr)
+        return jaxcg.root(lambda v: gap(v) - paid, 1e-3, bounds=(1e-3, 5))
+
+    truth, strikes = np.linspace(0.2, 0.9, 20), np.linspace(1.5, 0.7, 20)
+    result = jax.vmap(implied)(strikes, price(truth, strikes, scipy.special.ndtr))
+    assert result.success.all()
+    assert_allclose(result.x, truth, rtol=1e-10)
+
+
+@pytest.mark.parametrize("as_ratios", [False, True])
+def test_amounts_that_span_twelve_decades(as_ratios):
+    truth = np.array([0.3, 1e-13, 2e-6, 0.1])
+
+    def laws(c):
+        proton, hydroxide, base, acid = c
+        ratio = proton * base / acid - 6e-6 if as_ratios else proton * base - 6e-6 * acid
+        return [proton * hydroxide - 3e-14, ratio, base + acid - 0.100002, proton - base - 0.299998]
+
+    with jax.enable_x64(False):
+        result = jaxcg.root(laws, np.ones(4), bounds=(0, np.inf))
+    assert result.success
+    assert_allclose(result.x, truth, rtol=1e-5)
