@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from jaxcg import CurveFit
 from jaxcg.fitting.data import as_floats
 from jaxcg.fitting.results import with_error
-from jaxcg.plots import COLOURS, CURVE_POINTS, MAX_POINTS, legend, new_figure, verbatim
+from jaxcg.plots import COLOURS, MAX_POINTS, legend, new_figure, verbatim
+from jaxcg.plots.scales import grid_over, scale_to
 
 __all__ = ["plot_curve_fit"]
 
@@ -38,10 +39,10 @@ def plot_curve_fit(
     x, y, deviations = _checked(fit, xdata, ydata, sigma)
     residuals = y - fit.band(x, level, model).curve
     rows = np.flatnonzero(np.isfinite(x + y))
-    grid = np.linspace(x[rows].min(), x[rows].max(), CURVE_POINTS)
-    grid, (curve, lower, upper) = _band(fit, model, grid, x, level)
-
     figure, (top, bottom) = new_figure(2, size=(8, 5.4), sharex=True, height_ratios=(5, 2))
+    scale_to(top, "x", x[rows])
+    scale_to(top, "y", y[rows])
+    grid, (curve, lower, upper) = _band(fit, model, grid_over(top, x[rows]), x, level)
     labels = ["data" if len(rows) <= MAX_POINTS else f"data ({MAX_POINTS:,} of {len(rows):,})"]
     rows = np.random.default_rng(0).permutation(rows)[:MAX_POINTS]
     few = len(rows) <= CROWDED

@@ -1,11 +1,14 @@
 """A column of text cells, and the messages that point at one of them."""
 
+import re
 import shlex
 import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
 QUOTED_LENGTH = 40  # enough of a cell to find it again
+# After a name: "t (s)", "t [s]", "t/s" or "t, s".
+UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^][]*\]|[/,]\s*\S+)$")
 
 
 class TableError(ValueError):
@@ -43,6 +46,11 @@ def fold(name: str) -> str:
     # Under an ASCII locale, the accents of a name typed at the command line arrive as surrogates.
     name = name.encode(errors="surrogateescape").decode(errors="replace")
     return one_line(unicodedata.normalize("NFKC", name)).lstrip("# ").casefold()
+
+
+def as_symbol(name: str) -> str:
+    """Return a column's name as a formula has it: with no unit, and with _ between its words."""
+    return re.sub(r"[\s-]+", "_", UNIT.sub("", one_line(name).lstrip("# ")))
 
 
 def shell_word(text: str) -> str:

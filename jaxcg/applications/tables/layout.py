@@ -2,10 +2,10 @@
 
 import csv
 import itertools
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from jaxcg.applications.tables.cells import TableError, fold, one_line, quote
+from jaxcg.applications.tables.cells import TableError, as_symbol, fold, one_line, quote
 from jaxcg.applications.tables.dates import is_date
 from jaxcg.applications.tables.numbers import is_number
 
@@ -159,9 +159,20 @@ def _find_header(rows: list[Row], names: Sequence[str]) -> tuple[int, bool]:
 
 
 def matches(layout: Layout, name: str) -> list[int]:
-    """Return the indices of the columns called `name`; an exact match beats a loose one."""
-    exact = [index for index, other in enumerate(layout.names) if other == name]
-    return exact or [index for index, other in enumerate(layout.names) if fold(other) == fold(name)]
+    """Return the indices of the columns called `name`."""
+    return called(layout.names, name)
+
+
+def called(names: Sequence[str], wanted: str) -> list[int]:
+    """Return the indices of the best matches: as written, else in any case, else less a unit."""
+    tests: list[Callable[[str], bool]] = [
+        lambda name: name == wanted,
+        lambda name: fold(name) == fold(wanted),
+        lambda name: as_symbol(name) == wanted,
+        lambda name: fold(as_symbol(name)) == fold(wanted).replace(" ", "_"),
+    ]
+    found = ([index for index, name in enumerate(names) if test(name)] for test in tests)
+    return next(filter(None, found), [])
 
 
 def find_column(layout: Layout, wanted: str) -> int:

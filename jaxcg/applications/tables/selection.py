@@ -51,12 +51,24 @@ def _same(text: str, value: str) -> bool:
         return False
 
 
+def numbered(cells: Cells) -> tuple[Cells, tuple[str, ...]]:
+    """Return a column of names with a number for each, and the names. Only a blank is missing."""
+    names = tuple(dict.fromkeys(filter(None, cells.texts)))
+    numbers = {name: str(number) for number, name in enumerate(names)} | {"": ""}
+    return cells._replace(texts=[numbers[text] for text in cells.texts]), names
+
+
+def present(columns: list[Cells]) -> list[bool]:
+    """Return for each row whether it has a value in all these columns."""
+    return [MISSING.isdisjoint(texts) for texts in zip(*(c.texts for c in columns), strict=True)]
+
+
 def drop_missing(columns: list[Cells], notes: list[str], unit: str = "row") -> list[Cells]:
     """Return the columns without the rows in which any lacks a value, and count those in a note."""
     lacking = [cells for cells in columns if not MISSING.isdisjoint(cells.texts)]
     if not lacking:
         return columns
-    keep = [MISSING.isdisjoint(texts) for texts in zip(*(c.texts for c in lacking), strict=True)]
+    keep = present(lacking)
     names = " or ".join(quote(cells.name) for cells in lacking)
     if not any(keep):
         raise TableError(f"no {unit} has a value in {names}. Choose other columns or rows.")

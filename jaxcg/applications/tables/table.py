@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcg.applications.tables import decoding, headers, selection, workbook
-from jaxcg.applications.tables.cells import Cells, TableError, quote
+from jaxcg.applications.tables.cells import Cells, TableError, quote, shell_word
 from jaxcg.applications.tables.dates import (
     SERIAL_EPOCHS,
     date_text,
@@ -37,6 +37,8 @@ from jaxcg.applications.tables.layout import (
 from jaxcg.applications.tables.numbers import MARK_NAMES, is_number, proven_mark, read_numbers
 
 ROWS_EXAMINED = 20_000  # to find the columns that tell series apart
+# The name of a column that numbers the repetitions of a measurement.
+REPLICATE = re.compile(r"(?<![a-z])(rep(l|s|eat|lica\w*|etition)?|trial|run|well)s?(?![a-z])", re.I)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -73,12 +75,14 @@ class Column(NamedTuple):
         values: One for each row.
         unit: From a row of units. For dates, ``"days"``, or ``"months"`` if they name no day.
         origin: For dates, the earliest, from which `values` count. Otherwise None.
+        groups: For a column of text, each text once, as written. `values` are indices into these.
     """
 
     name: str
     values: np.ndarray
     unit: str | None = None
     origin: str | None = None
+    groups: tuple[str, ...] = ()
 
     @property
     def label(self) -> str:
@@ -138,7 +142,7 @@ class Table:
         return bool(self._layout.header and headers.date_columns(self._layout.header))
 
     def has(self, name: str) -> bool:
-        """Say whether a column has this name, whatever its letter case and spaces."""
+        """Say whether a column has this name, whatever its letter case, spaces and unit."""
         return bool(matches(self._layout, name))
 
     def other_columns(self, taken: Sequence[str]) -> list[str]:
@@ -166,62 +170,83 @@ class Table:
         return TableError(f"{self._path}: {message}")
 
     def read(
-        self, columns: Sequence[str], *, dates: Collection[str] = (), positive: Collection[str] = ()
+        self,
+        columns: Sequence[str],
+        *,
+        dates: Collection[str] = (),
+        positive: Collection[str] = (),
+        by: str | None = None,
     ) -> list[Column]:
         """Read columns given by name or by number from 1. Those in `dates` may hold dates.
 
         A row with a missing value in any of them is left out, and counted in `notes`. In the
-        columns `positive`, such as standard deviations, zero or less is an error.
+        columns `positive`, such as standard deviations, zero or less is an error. The column `by`
+        is read as text, and comes last.
         """
         with self._naming_file():
             indices = [find_column(self._layout, column) for column in columns]
             self._note_skipped(indices)
-            found = []
-            for name, index, cells in zip(columns, indices, self._collect(indices), strict=True):
+            found, labels = [], [find_column(self._layout, by)] if by else []
+            collected = self._collect(indices + labels)
+            groups = selection.numbered(collected[-1]) if by else None
+            collected = selection.drop_missing(
+                collected[: len(indices)] + ([groups[0]] if groups else []), self.notes
+            )
+            for name, index, cells in zip(columns, indices, collected, strict=False):
                 unit = headers.unit_of(self._layout, index)
                 found.append(self._understand(cells, unit, may_be_dates=name in dates))
                 if name in positive and (bad := found[-1].values <= 0).any():
                     raise cells.unreadable(int(bad.argmax()), "is not positive")
-            return found
+            return [*found, _grouping(collected[-1], groups[1])] if groups else found
 
-    def read_across(self) -> list[Column]:
-        """Read the dates of a wide table, and the values of the one row that ``where`` picks."""
+    def read_across(self, by: str | None = None) -> list[Column]:
+        """Read the dates of a wide table, and the values of the one row that ``where`` picks.
+
+        With `by`, read every row in turn, and add that column as `read` does.
+        """
         with self._naming_file():
             header = self._layout.header
             if header is None or not (indices := headers.date_columns(header)):
                 raise TableError(f"there is no column for each date. {self.describe()}")
             self._note_skipped(indices)
-            row = self._only_row(indices)
-            labels = [text for text in map(row.cell, range(indices[0])) if text]
+            rows = [*self._rows(indices)] if by else [self._only_row(indices)]
+            labels = [] if by else [text for text in map(rows[0].cell, range(indices[0])) if text]
             name = ", ".join(text for text in labels if not is_value(text)) or "value"
             period = "year" if header.cell(indices[0]).isdecimal() else "date"
-            dates, values = (
-                Cells(label, [*map(source.cell, indices)], [source.number] * len(indices))
-                for label, source in ((period, header), (name, row))
-            )
             # All the dates are read first, since a gap might hide the one that settles the format.
+            dates = Cells(period, [*map(header.cell, indices)], [header.number] * len(indices))
             x = self._understand(dates, may_be_dates=True)
-            present = [text not in selection.MISSING for text in values.texts]
-            (values,) = selection.drop_missing([values], self.notes, "date")
+            numbers = [row.number for row in rows for _ in indices]
+            columns = [Cells(name, [row.cell(i) for row in rows for i in indices], numbers)]
+            if by:
+                index = find_column(self._layout, by)
+                texts = [row.cell(index) for row in rows for _ in indices]
+                codes, groups = selection.numbered(Cells(self._name(index), texts, numbers))
+                columns.append(codes)
+            present = selection.present(columns)
+            values, *kept = selection.drop_missing(columns, self.notes, "date")
             return [
-                x._replace(values=x.values[present]),
+                x._replace(values=np.tile(x.values, len(rows))[present]),
                 self._understand(values, may_be_dates=False),
+                *(_grouping(cells, groups) for cells in kept),
             ]
 
     def note_repeats(self, x: str, y: str) -> None:
         """Note it if values of `x` repeat because another column parts the rows into series."""
         layout, used = self._layout, [find_column(self._layout, column) for column in (x, y)]
-        others = [index for index in range(len(layout.names)) if index not in used]
-        if not others:
+        others = [i for i, name in enumerate(layout.names) if not REPLICATE.search(name)]
+        if not (others := [index for index in others if index not in used]):
             return
         values = selection.repeated(row.cell(used[0]) for row in self._rows(used))
         rows = (row for row in self._rows(used) if row.cell(used[0]) in values)
         sample = [*itertools.islice(rows, ROWS_EXAMINED)]
         if sample and (labels := selection.labels_of(sample, others, used[:1])):
+            each = shell_word(layout.names[labels[0]] or str(labels[0] + 1))
             self.notes.append(
                 f"Column {quote(self._name(used[0]))} repeats, once for each "
-                f"{' and '.join(quote(self._name(i)) for i in labels)}; all were used. "
-                f"Pick one, as in {selection.options_for(sample[0], layout, labels)}"
+                f"{' and '.join(quote(self._name(i)) for i in labels)}; all were used. If those "
+                f"are separate series, fit each with --by {each}, or one with "
+                f"{selection.options_for(sample[0], layout, labels)}"
             )
 
     def _only_row(self, dated: list[int]) -> Row:
@@ -307,7 +332,7 @@ class Table:
                 append(row.cells[index].strip())
         if not numbers:
             raise TableError(f"there are no rows of data. {self.describe()}")
-        return selection.drop_missing(columns, self.notes)
+        return columns
 
     def _name(self, index: int) -> str:
         return self._layout.names[index] or f"column {index + 1}"
@@ -342,6 +367,10 @@ class Table:
             if all(map(is_number, texts)) and (proof := proven_mark(texts)):
                 hints.add(proof[0])
         return hints
+
+
+def _grouping(codes: Cells, groups: tuple[str, ...]) -> Column:
+    return Column(codes.name, np.array(codes.texts, int), groups=groups)
 
 
 def _option(option: str, value: str | None, names: dict[str, str]) -> str | None:

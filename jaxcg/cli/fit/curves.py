@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcg.applications.tables.cells import as_symbol
+from jaxcg.applications.tables.layout import called
 from jaxcg.cli.fit import formula
 from jaxcg.cli.loading import load_function
 
@@ -59,13 +61,16 @@ def polynomial(degree: int, x: np.ndarray) -> Curve:
 def typed(text: str, column: str) -> Curve:
     """A user's formula in x, or in the name of the `column` of x."""
     parsed = formula.parse(text)
-    variable = next((name for name in parsed.names if name == "x"), None) or next(
-        (name for name in parsed.names if name.casefold() == column.casefold()), None
-    )
-    if variable is None:
+    variable = _variable(parsed.names, column)
+    if variable is None and len(parsed.steps) == 1:
         raise ValueError(
             f"Unknown model {text!r}. Give {', '.join(NAMES)}, file.py:function, or a formula "
             "that uses x, such as 'a*exp(-x/tau)+c'."
+        )
+    if variable is None:
+        raise ValueError(
+            f"None of the names in {text!r} ({', '.join(parsed.names) or 'it has none'}) is the "
+            f"column of x, {column!r}. Give a formula that uses x or that name, or another --x."
         )
     curve = _of_formula(" ".join(text.split()), variable)
     if not curve.names:
@@ -73,6 +78,12 @@ def typed(text: str, column: str) -> Curve:
     if "e" in parsed.steps:
         return curve._replace(notes=("In the formula, e is the constant 2.718, and no parameter.",))
     return curve
+
+
+def _variable(names: tuple[str, ...], column: str) -> str | None:
+    """Of t and T, only the one that the column has."""
+    alike = [name for name in names if called([column], name)]
+    return next((name for name in ("x", as_symbol(column), *alike) if name in names), None)
 
 
 def from_file(reference: str) -> Curve:

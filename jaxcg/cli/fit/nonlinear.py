@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,11 @@ TRIED = {"gaussian": ("constant", "linear"), "exponential": ("constant",)}
 CHANCE = 1e-4
 # Residuals below this share of the data may be the solver's own, and say nothing of the model.
 EXACT = 1e-7
+ROBUST = ("soft_l1", "huber", "cauchy", "arctan")
+# Unless it is given, a robust loss gives way at two standard deviations of the noise, each of which
+# is 1.4826 times the median residual. Outliers inflate that at first, so it is estimated again, at
+# most so often, until it falls by less than this share.
+MEDIANS, ROUNDS, SETTLED = 2 * 1.4826, 6, 0.1
 
 
 class CurveOptions(NamedTuple):
@@ -29,7 +35,11 @@ class CurveOptions(NamedTuple):
     baseline: str | None
     p0: list[float] | dict[str, float] | None
     fixed: dict[str, float]
+    bounds: dict[str, tuple[float, float]]
     absolute_sigma: bool
+    loss: str
+    f_scale: float | None
+    intervals: bool
 
 
 class Points(NamedTuple):
@@ -44,16 +54,42 @@ class Points(NamedTuple):
         return values if self.sigma is None else values / self.sigma
 
     def is_exact(self, chisq: float) -> bool:
-        """Whether a fit with this chi-square leaves nothing to exsimpler."""
+        """Whether a fit with this chi-square leaves nothing to explain."""
         return bool(chisq <= EXACT**2 * np.sum(self.weigh(self.y) ** 2))
 
 
-def fit(request: CurveOptions, x: Column, points: Points) -> tuple[Curve, jaxcg.CurveFit]:
-    """The curve asked for, on a baseline if the data call for one, and its fit."""
+def fit(
+    request: CurveOptions, x: Column, points: Points
+) -> tuple[Curve, jaxcg.CurveFit, float | None]:
+    """The curve asked for, its fit, and the scale of a robust loss."""
     if len(points.x) < 2:
         raise ValueError(
             f"Too few rows: there are {len(points.x)} to fit. Lower --holdout, or add rows."
         )
+    if request.loss not in ROBUST or request.f_scale:
+        return *_on_a_baseline(request, x, points), request.f_scale
+    curve, found = _on_a_baseline(request._replace(loss="linear"), x, points)
+    scale = None
+    for _ in range(ROUNDS):
+        estimate = _noise_scale(found, points)
+        if scale and estimate > (1 - SETTLED) * scale:
+            break
+        scale = estimate
+        curve, found = _on_a_baseline(request._replace(f_scale=scale), x, points)
+    return curve, found, scale
+
+
+def _noise_scale(found: jaxcg.CurveFit, points: Points) -> float:
+    """A fit can make a residual vanish for each parameter, so the least do not count."""
+    sizes = np.sort(np.abs(found.residuals))[-max(int(found.dof), 1) :]
+    least = EXACT * np.abs(points.weigh(points.y)).mean()
+    return float(np.fmax(MEDIANS * np.median(sizes), least)) or 1.0
+
+
+def _on_a_baseline(
+    request: CurveOptions, x: Column, points: Points
+) -> tuple[Curve, jaxcg.CurveFit]:
+    """The curve, on a baseline if the data call for one, and its fit."""
     baseline = request.baseline or _implied_baseline(request)
     curve = _curve(request, baseline or "none", x, points)
     request = _checked(request, curve, points)
@@ -72,8 +108,8 @@ def fit(request: CurveOptions, x: Column, points: Points) -> tuple[Curve, jaxcg.
 
 
 def _implied_baseline(request: CurveOptions) -> str | None:
-    """The baseline whose parameters are given a value."""
-    given = {*request.fixed, *(request.p0 if isinstance(request.p0, dict) else ())}
+    """The baseline whose parameters are named."""
+    given = {*request.fixed, *request.bounds, *(request.p0 if isinstance(request.p0, dict) else ())}
     return "linear" if "slope" in given else "constant" if "baseline" in given else None
 
 
@@ -85,7 +121,8 @@ def _curve(request: CurveOptions, baseline: str, x: Column, points: Points) -> C
     if not np.ptp(points.x):
         raise ValueError("A curve needs points at two or more different values of x.")
     if request.model == "polynomial":
-        return curves.polynomial(request.degree, points.x)
+        curve = curves.polynomial(request.degree, points.x)
+        return curve if request.loss == "linear" else curve._replace(p0=None)
     return curves.named(request.model, baseline, points.x)
 
 
@@ -102,7 +139,11 @@ def _checked(request: CurveOptions, curve: Curve, points: Points) -> CurveOption
                 f"Give them all, or some by name, as in --p0 {names[-1]}=2."
             )
         p0 = dict(zip(names, p0, strict=True))
-    for option, given in (("--p0", p0 or {}), ("--fix", request.fixed)):
+    for option, given in (
+        ("--p0", p0 or {}),
+        ("--fix", request.fixed),
+        ("--bound", request.bounds),
+    ):
         for name in given:
             if name not in names:
                 raise ValueError(f"{option} names {name!r}, but the parameters are {listed}.")
@@ -113,28 +154,37 @@ def _checked(request: CurveOptions, curve: Curve, points: Points) -> CurveOption
 
 
 def _solve(curve: Curve, request: CurveOptions, points: Points) -> jaxcg.CurveFit:
-    found = jaxcg.curve_fit(
+    return jaxcg.curve_fit(
         curve.model,
         points.x,
         points.y,
         request.p0 or curve.p0,
         points.sigma,
         request.absolute_sigma,
-        bounds=curve.bounds,
+        bounds=_bounds(curve, request),
         fixed=request.fixed or None,
+        loss=request.loss,
+        f_scale=request.f_scale or 1.0,
     )
-    flipped = request.model == "gaussian" and found.success and found.params["width"] < 0
-    if flipped and "width" not in request.fixed:  # the same curve, as it is usually written
-        starts = {k: float(v) for k, v in found.params.items() if k not in request.fixed}
-        return _solve(curve, request._replace(p0=starts | {"width": -starts["width"]}), points)
-    return found
+
+
+def _bounds(curve: Curve, request: CurveOptions) -> Any:
+    """Those of --bound, and for the other parameters those of a user's file."""
+    own = curve.bounds
+    if request.bounds and not isinstance(own, Mapping | None):
+        from jaxcg.fitting import parameters
+
+        names = parameters.read(curve.model, request.p0 or curve.p0, None, None).names
+        sides = parameters.sides(parameters.read_bounds(own, names), np.zeros(len(names)))
+        own = dict(zip(names, zip(*sides, strict=True), strict=True))
+    return {**(own or {}), **request.bounds} if request.bounds else own
 
 
 def _is_better(richer: jaxcg.CurveFit, simpler: jaxcg.CurveFit, points: Points) -> bool:
     """The F-test of one more parameter."""
     from scipy import special
 
-    before, after, dof = float(simpler.chisq), float(richer.chisq), int(richer.dof)
+    before, after, dof = 2 * float(simpler.cost), 2 * float(richer.cost), int(richer.dof)
     if not richer.success or np.any(richer.undetermined) or points.is_exact(before):
         return False
     # The chance of so large an F, as an incomplete beta function of the share that is left.

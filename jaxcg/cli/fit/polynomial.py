@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jaxcg
 from jaxcg.applications import regression
 from jaxcg.applications.tables import Column
-from jaxcg.cli.fit.reporting import Fitted, axis_names
+from jaxcg.cli.fit.reporting import Fitted, Parameter
 from jaxcg.cli.output import status_name, table
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def fit(x: Column, y: Column, **options: Any) -> Fitted:
     """Fit with the options of `regression.fit`."""
-    from jaxcg.plots.regression import plot_fit
+    from jaxcg.plots.regression import Series
 
     found, method = regression.fit(x.values, y.values, **options), options["method"].name
     report = {
@@ -39,9 +39,11 @@ def fit(x: Column, y: Column, **options: Any) -> Fitted:
         f"{table(rows, ['term', f'CG ({method})', 'std. error', 'direct least squares'])}\n\n"
         f"{outcome} after {found.nit} iterations in {found.rounds} rounds."
     )
-    x_label, y_label = axis_names(x, y)
-    figure = plot_fit(found, x_label=x_label, y_label=y_label)
-    return Fitted(f"degree {options['degree']}", report, text, found.predict, figure)
+    estimates = enumerate(zip(found.coefficients, found.stderr, strict=True))
+    parameters = [Parameter(f"x^{k}", *pair) for k, pair in estimates]
+    series = Series(found.x, found.y, found.holdout, found.predict, found.success)
+    name, quality = f"polynomial of degree {options['degree']}", ("R²", f"{found.r_squared:.4f}")
+    return Fitted(name, quality, report, text, parameters, series)
 
 
 def paper_report(

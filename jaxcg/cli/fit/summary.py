@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,16 +12,14 @@ import jaxcg
 from jaxcg.applications.tables import Column
 from jaxcg.cli.fit import curves
 from jaxcg.cli.fit.nonlinear import CurveOptions, Points
-from jaxcg.cli.fit.reporting import Fitted, axis_names
+from jaxcg.cli.fit.reporting import Fitted, Parameter
 from jaxcg.cli.output import status_name
-from jaxcg.fitting.results import columns, with_error
-from jaxcg.plots.regression import LEVEL, draw_fit
+from jaxcg.fitting.pattern import has_pattern
+from jaxcg.fitting.results import columns
+from jaxcg.plots.regression import LEVEL, Series
 
 BOUNDS = {-1: "on its lower bound", 0: "", 1: "on its upper bound"}
 LEAST_CORRELATION = 0.1  # that is printed, as by lmfit; the JSON has them all
-# Residuals have a pattern if neighbours are correlated by this many standard errors. Noise does
-# that once in 30,000 fits.
-PATTERN = 4
 
 
 def summarise(
@@ -29,9 +28,10 @@ def summarise(
     found: jaxcg.CurveFit,
     data: list[Column],
     points: Points,
+    scale: float | None,
 ) -> Fitted:
     """Report on the fit of `curve` to `points`, the first rows of the columns x, y and sigma."""
-    x, y, *sigma = data
+    (x, y, *sigma), is_counted = data, request.loss == "poisson"
 
     def predict(at: np.ndarray) -> np.ndarray:
         return np.broadcast_to(curve.model(at, *np.asarray(found.x)), at.shape)
@@ -42,13 +42,17 @@ def summarise(
 
     residuals = points.y - predict(points.x)
     variation = np.sum((points.y - points.y.mean()) ** 2)
+    notes = [*curve.notes]
+    parameters = _parameters(found, request, x, notes)
     report = {
         "model": request.model,
         "formula": curve.formula,
         "x0": curve.origin,
         "sigma": sigma[0].name if sigma else None,
         "absolute_sigma": request.absolute_sigma,
-        "parameters": _parameters(found, request, x),
+        "loss": request.loss,
+        "f_scale": scale,
+        "parameters": parameters,
         "coefficients": found.x,
         "covariance": found.pcov,
         "correlation": np.asarray(found.correlation),
@@ -59,44 +63,52 @@ def summarise(
         "r_squared": 1 - np.sum(residuals**2) / variation if variation else math.nan,
         "rms_error": math.sqrt(np.mean(residuals**2)),
     }
-    notes = [*curve.notes]
-    if found.success and _has_pattern(residuals, points):
+    weighed = np.sqrt(points.y) if is_counted else points.weigh(points.y)
+    if found.success and has_pattern(points.x, np.asarray(found.residuals), weighed):
         notes.append(
             "Warning: the residuals run in a pattern, so the values and their errors may mislead. "
             "The model lacks something, such as a baseline, or the noise is correlated."
         )
     name = request.model.rpartition(":")[2]
-    quality = (
-        f"χ²/dof = {report['reduced_chisq']:.3g}" if sigma else f"R² = {report['r_squared']:.4f}"
-    )
-    figure = draw_fit(
-        x.values,
-        y.values,
-        len(x.values) - len(points.x),
-        predict,
-        f"Least-squares fit: {name}, {quality}",
-        axis_names(x, y),
-        bool(found.success),
-        sigma=sigma[0].values if sigma else None,
-        band=band if found.success else None,
-    )
-    return Fitted(name, report, "\n".join(_lines(report, x)), predict, figure, notes)
+    quality = "R²", f"{report['r_squared']:.4f}"
+    if scale:  # the outliers spoil any other measure
+        quality = "scale", f"{scale:.3g}"
+    elif sigma or is_counted:
+        quality = "deviance/dof" if is_counted else "χ²/dof", f"{report['reduced_chisq']:.3g}"
+    bars = sigma[0].values if sigma else np.sqrt(y.values.clip(1)) if is_counted else None
+    holdout, success = len(x.values) - len(points.x), bool(found.success)
+    series = Series(x.values, y.values, holdout, predict, success, bars, band if success else None)
+    text = "\n".join(_lines(report, request, x))
+    return Fitted(name, quality, report, text, parameters, series, notes)
 
 
-def _parameters(found: jaxcg.CurveFit, request: CurveOptions, x: Column) -> list[dict[str, Any]]:
+def _parameters(
+    found: jaxcg.CurveFit, request: CurveOptions, x: Column, notes: list[str]
+) -> list[Parameter]:
     active = np.zeros(len(found.names), int) if found.active is None else found.active
     fields = (np.asarray(a).tolist() for a in (found.x, found.stderr, found.undetermined, active))
     dated = curves.POSITIONS if x.origin and request.model in curves.FORMULAS else ()
+    ends = _intervals(found, notes) if request.intervals and found.success else {}
     return [
-        {
-            "name": name,
-            "value": value,
-            "stderr": error,
-            "date": _date(x, value, error) if name in dated else None,
-            "flag": "fixed" if name in request.fixed else _flag(undetermined, side),
-        }
+        Parameter(
+            name,
+            value,
+            error,
+            _date(x, value, error) if name in dated else None,
+            "fixed" if name in request.fixed else _flag(undetermined, side),
+            *ends.get(name, ()),
+        )
         for name, value, error, undetermined, side in zip(found.names, *fields, strict=True)
     ]
+
+
+def _intervals(found: jaxcg.CurveFit, notes: list[str]) -> dict[str, list[float]]:
+    """The ends for each parameter that was fitted. A warning joins the `notes`."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        ends = np.transpose(jaxcg.profile_intervals(found, level=LEVEL)).tolist()
+    notes += [f"Warning: {each.message}" for each in caught]
+    return {name: ends[k] for k, name in enumerate(found.names) if name not in found.fixed}
 
 
 def _flag(undetermined: bool, side: int) -> str | None:
@@ -108,21 +120,10 @@ def _date(x: Column, value: float, error: float) -> str:
     return x.text(value).partition("." if error < 1 / 24 else " ")[0]
 
 
-def _has_pattern(residuals: np.ndarray, points: Points) -> bool:
-    """Durbin and Watson's test, in its form for many points."""
-    ordered = points.weigh(residuals)[np.argsort(points.x, kind="stable")]
-    chisq = float(ordered @ ordered)
-    if points.is_exact(chisq):
-        return False
-    correlation = 1 - np.sum(np.diff(ordered) ** 2) / (2 * chisq)
-    return bool(correlation * math.sqrt(len(ordered)) > PATTERN)
-
-
-def _lines(report: dict[str, Any], x: Column) -> Iterator[str]:
+def _lines(report: dict[str, Any], request: CurveOptions, x: Column) -> Iterator[str]:
     origin = "" if report["x0"] is None else f", where x0 = {x.text(report['x0'])}"
     yield f"y = {report['formula']}{origin}\n"
-    rows = [("parameter", "value", "std. error", ""), *map(_row, report["parameters"])]
-    yield from map(str.rstrip, columns(rows))
+    yield from _table(report["parameters"])
     if pairs := _correlated(report):
         yield f"\nCorrelations, where {LEAST_CORRELATION} or more:"
         width = max(map(len, pairs))
@@ -132,20 +133,33 @@ def _lines(report: dict[str, Any], x: Column) -> Iterator[str]:
     else:
         cause = report["status"].replace("_", " ")
         yield f"\nNOT converged ({cause}). Try another start, by --p0, or another model."
-    reduced = f", reduced chi-square {report['reduced_chisq']:.4g}" if report["dof"] > 0 else ""
-    yield f"Chi-square {report['chisq']:.6g}, {report['dof']} degrees of freedom{reduced}"
+    measure = "deviance" if request.loss == "poisson" else "chi-square"
+    chisq, dof = report["chisq"], report["dof"]
+    reduced = f", reduced {measure} {report['reduced_chisq']:.4g}" if dof > 0 else ""
+    yield f"{measure.capitalize()} {chisq:.6g}, {dof} degrees of freedom{reduced}"
+    if scale := report["f_scale"]:
+        source = "" if request.f_scale else ", as the noise suggests (see --f-scale)"
+        unit = " sigma" if report["sigma"] else ""
+        yield f"The {request.loss} loss gives way at residuals of {scale:.3g}{unit}{source}."
     if report["sigma"] and not report["absolute_sigma"]:
         yield "The errors are scaled to a reduced chi-square of 1 (see --absolute-sigma)."
 
 
-def _row(parameter: dict[str, Any]) -> tuple[str, str, str, str]:
-    remark = parameter["flag"] or parameter["date"] or ""
-    return (parameter["name"], *with_error(parameter["value"], parameter["stderr"]), remark)
+def _table(parameters: list[Parameter]) -> Iterator[str]:
+    texts = [parameter.texts() for parameter in parameters]
+    width = max(len(interval) for *_, interval in texts)
+    head = f"{LEVEL:.0%} profile interval" if width else ""
+    rows = [("parameter", "value", "std. error", head)]
+    for each, (value, error, interval) in zip(parameters, texts, strict=True):
+        remark = each.flag or each.date or ""
+        rest = f"{interval:<{max(width, len(head))}}  {remark}" if width else remark
+        rows.append((each.name, value, error, rest))
+    return map(str.rstrip, columns(rows))
 
 
 def _correlated(report: dict[str, Any]) -> dict[str, float]:
     """The pairs of parameters that are worth a line, the most correlated first."""
-    names, matrix = [each["name"] for each in report["parameters"]], report["correlation"]
+    names, matrix = [each.name for each in report["parameters"]], report["correlation"]
     pairs = [
         (f"({names[i]}, {names[j]})", matrix[i, j])
         for i, j in itertools.combinations(range(len(names)), 2)
