@@ -92,7 +92,9 @@ def least_squares(
         raise TypeError("least_squares() is missing its start, x0.")
     named = scipy.pop("kwargs", None)
     residuals = functools.partial(residuals, **named) if named else residuals
-    args, jac = scipy_keywords.args_and_jac(residuals, args, jac)
+    is_theirs = scipy.get("method") is not None
+    x0 = scipy_keywords.start(x0) if is_theirs and not multistart else x0
+    args, jac = scipy_keywords.args_and_jac(residuals, args, jac, is_theirs)
     jac = functools.partial(jac, **named) if named and callable(jac) else jac
     given, steps, displays, _ = scipy_keywords.for_fit("least_squares", scipy, maxfev, jac)
     check_solver(solver := given["solver"] or solver)

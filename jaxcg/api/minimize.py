@@ -143,9 +143,14 @@ def minimize(
     result._remark = f"{result._remark} {theirs.remark}".strip()
     if returns_all:
         vars(result)["allvecs"] = jax.device_get(path.points)
-    if task.is_plain and len(task.functions) == 1:
-        how = {"args": args, "jac": given["jac"], "has_aux": has_aux}
-        result._with_source(functools.partial(inverse_hessian, fun, **how))
+    if task.is_plain:
+        how = {
+            "bounds": bounds,
+            "constraints": constraints,
+            "jac": given["jac"],
+            "has_aux": has_aux,
+        }
+        result._with_source(functools.partial(inverse_hessian, fun, args=args, **how))
     if theirs.displays:
         print(result)
     return result

@@ -100,7 +100,10 @@ def root(
     if multistart:
         return engine.solve_as_written(task, batching)  # type: ignore[no-any-return]
     batching.refuse()
-    return solve(task)  # type: ignore[no-any-return]
+    result: RootResult = solve(task)
+    if method is not None:
+        vars(result)["method"] = method  # by which SciPy's programs label their results
+    return result
 
 
 def _apart(fun: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:

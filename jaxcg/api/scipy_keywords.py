@@ -1,5 +1,6 @@
 """SciPy's keywords, in our terms. Each is honoured, or refused with its remedy."""
 
+import contextlib
 import functools
 import inspect
 import math
@@ -45,14 +46,14 @@ _NEEDLESS = (
 
 # One Levenberg-Marquardt method, which takes bounds, serves all of these.
 _FIT_METHODS = (None, "lm", "trf", "dogbox")
-_SOLVERS = {None: None, "exact": "direct", "lsmr": "cg"}
-_TUNING = "The trust region adapts by itself: drop it."
+# By default a large problem gets an iterative solver, if JAX can trace it.
+_SOLVERS = {None: None, "exact": "direct", "lsmr": None}
+_FIT_NEEDLESS = ("tr_options", "factor", "diag")  # the trust region adapts by itself
 _FIT_REMEDIES = {
     "jac_sparsity": "Drop it, and pass solver='cg' to least_squares, which forms no Jacobian.",
     "Dfun": "Pass it as jac.",
     "col_deriv": "Let jac return a row for each residual.",
     "args": "Bind them to the model with functools.partial.",
-    **dict.fromkeys(["tr_options", "factor", "diag"], _TUNING),
 }
 
 # One method serves all of these.
@@ -129,7 +130,10 @@ def for_minimize(given: dict[str, Any], tol: Any, options: Any, hess: Any, hessp
         changes[ours] = value
 
     for theirs in _RENAMED.keys() & options.keys():
-        change(_RENAMED[theirs], options[theirs], f"options[{theirs!r}]")
+        value = options[theirs]
+        if theirs.startswith("max") and isinstance(value, float):  # such as n / 2
+            value = np.ceil(value)
+        change(_RENAMED[theirs], value, f"options[{theirs!r}]")
     if tol is not None and "gtol" not in changes:
         change("gtol", tol, "tol=")
     if "c1" in options or "c2" in options:
@@ -234,6 +238,8 @@ def for_fit(caller: str, given: dict[str, Any], maxfev: Any, jac: Any) -> Keywor
         raise ValueError("jac must be a function, '2-point', '3-point' or 'cs', not True.")
     jac, steps = read_jac(jac, Steps(None, step, given.pop("workers", None)))
     maxfev = either(caller, "maxfev", maxfev, "max_nfev", given)
+    for name in _FIT_NEEDLESS:
+        given.pop(name, None)
     for name, value in given.items():
         if name not in _FIT_REMEDIES:
             raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
@@ -260,14 +266,18 @@ def _check_scale(scale: Any) -> None:
         raise ValueError(f"x_scale must be 'jac' or positive numbers, not {scale!r}.")
 
 
-def args_and_jac(fun: Callable[..., Any], args: Any, jac: Any) -> tuple[Any, Any]:
+def args_and_jac(fun: Callable[..., Any], args: Any, jac: Any, is_theirs: bool) -> tuple[Any, Any]:
     """SciPy's third argument is `jac`, and it spreads a list of `args` over several arguments.
 
-    Here either is one argument of `fun`, unless `fun` cannot take one.
+    Here either is one argument of `fun`, unless `fun` cannot take one, or need not in a call that
+    `is_theirs` by its other keywords.
     """
     may_be_jac = jac is None and (callable(args) or isinstance(args, str))
     if not (may_be_jac or type(args) is list):
         return args, jac
+    with contextlib.suppress(TypeError, ValueError):
+        if may_be_jac and is_theirs and inspect.signature(fun).bind(None):
+            return (), args
     try:
         inspect.signature(fun).bind(None, args)
     except TypeError as error:

@@ -72,6 +72,11 @@ class Result(Outcome):
         """Evaluations that also took the gradient, which is all but those of finite differences."""
         return self.nfev if self._njev is None else self._njev
 
+    @property
+    def nhev(self) -> int:
+        """SciPy's count of the calls of ``hess``, of which there are none."""
+        return 0
+
     @functools.cached_property
     def hess_inv(self) -> np.ndarray:
         """For a call in SciPy's words, the matrix of `inverse_hessian`, computed when asked."""

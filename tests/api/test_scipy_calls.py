@@ -47,6 +47,27 @@ def test_the_inverse_hessian_given_and_returned():
         _ = jaxcg.minimize(fun, START, (3.0,)).hess_inv
 
 
+def test_the_inverse_hessian_of_a_likelihood_in_numpy_under_a_constraint():
+    counts = np.array([50, 30, 20])
+    whole = {"type": "eq", "fun": lambda p: np.sum(p) - 1}
+    how = {"method": "SLSQP", "bounds": [(1e-3, 1)] * 3, "constraints": whole}
+    result = jaxcg.minimize(lambda p: -counts @ np.log(p), np.ones(3) / 3, **how)
+    p = counts / 100
+    assert_allclose(result.hess_inv, (np.diag(p) - np.outer(p, p)) / 100, rtol=1e-4)
+    assert result.nhev == 0
+
+
+def test_a_method_marks_a_call_of_the_other_solvers_as_scipys():
+    def fun(x, a=4):
+        return np.asarray(x) ** 2 - a
+
+    how = {"method": "trf", "tr_solver": "lsmr", "tr_options": {"regularize": False}}
+    fit = jaxcg.least_squares(fun, 1.0, lambda x, a=4: 2 * np.asarray(x), **how)
+    assert fit.x.tolist() == pytest.approx([2]) and "its own" in fit._remark
+    found = jaxcg.root(fun, 1.0, method="lm")
+    assert found.x.tolist() == pytest.approx([2]) and found.method == "lm"
+
+
 def test_return_all_and_the_callback_of_trust_constr():
     seen = []
     result = jaxcg.minimize(
@@ -81,6 +102,7 @@ def test_tol_and_the_limits():
     assert solve(tol=0.1).nfev == solve(tol=1e-9, options={"gtol": 0.1}).nfev == loose.nfev
     assert solve(method="L-BFGS-B", tol=0.1).nfev == loose.nfev < full.nfev
     assert solve(options={"ftol": 1e-12, "gtol": 1e-9}).nfev == full.nfev
+    assert solve(options={"maxiter": 5 / 2}).nit == 3
     assert solve(options={"maxiter": 3}).nit == 3 and solve(options={"maxfun": 5}).nfev == 5
 
 
