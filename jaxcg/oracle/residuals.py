@@ -13,6 +13,7 @@ from jaxcg import tree
 from jaxcg.backend import absorbing, cost
 from jaxcg.inputs.space import Space
 from jaxcg.oracle.function import Product, chosen, joined, rounding_unit
+from jaxcg.oracle.sparsity import Sparsity, find
 
 # With reverse mode alone, a Jacobian's rows may have to be found in turn: this many at once.
 ROWS_AT_ONCE = 64
@@ -116,6 +117,12 @@ class Residuals:
             return backward((jnp.arange(self.count) == index).astype(x.dtype))
 
         return r, lax.map(row, jnp.arange(self.count), batch_size=ROWS_AT_ONCE).T
+
+    @functools.cached_property
+    def sparsity(self) -> Sparsity | None:
+        """The pattern of the Jacobian, if it is sparse and not empty."""
+        found = find(self.function, self.x)
+        return found if found and len(found.rows) else None
 
     @functools.cached_property
     def _along(self) -> Any:

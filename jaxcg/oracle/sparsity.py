@@ -11,6 +11,7 @@ prevent that, and are each taken in reverse mode.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -20,8 +21,9 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxcg.backend import absorbing, cost, dependence, sharding, xla
+from jaxcg.backend import absorbing, cost, dependence, xla
 from jaxcg.inputs.space import Space, as_inexact
+from jaxcg.linalg import lu, normal
 from jaxcg.oracle.capture import Call
 from jaxcg.oracle.function import Function, chosen, joined
 from jaxcg.oracle.pins import Pins
@@ -86,6 +88,15 @@ class Sparsity:
         """J' y."""
         return jax.ops.segment_sum(entries * _take(y, self.rows), self.columns, self.shape[1])
 
+    def normal_equations(self, dtype: np.dtype) -> normal.Normal | None:
+        """The analysis of J'J. None if a Krylov method is the better choice."""
+        banded = None if dtype == np.float64 else False  # J'J needs the digits
+        return normal.analyse(self.rows, self.columns, self.shape[1], self.long_rows, banded)
+
+    def square(self) -> lu.Square | None:
+        """The same for J itself."""
+        return lu.analyse(self.rows, self.columns, self.shape[1])
+
 
 def _take(vector: Array, at: np.ndarray) -> Array:
     return jnp.asarray(vector).at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -94,8 +105,10 @@ def _take(vector: Array, at: np.ndarray) -> Array:
 def find(function: Callable[..., Array], x: Any, *others: Any) -> Sparsity | None:
     """That of the Jacobian in x of ``function(x, *others)``, from one vector to another.
 
-    Only the types of the arguments count. None if it is dense, or has no forward mode.
+    Only the arguments' types count. None if it is dense, has no forward mode, or is on a mesh.
     """
+    if xla.is_spread([]):
+        return None
     return _find(function, x, others, [None] * len(jax.tree.leaves(others)))[0]
 
 
@@ -141,7 +154,7 @@ def _colours(pattern: sparse.csc_array) -> np.ndarray:
     """For each column in turn, the first colour that none of its rows has yet."""
     taken, colours = [0] * pattern.shape[0], []  # a bit for each colour
     ends, indices = pattern.indptr.tolist(), pattern.indices.tolist()
-    for start, end in zip(ends, ends[1:], strict=False):  # noqa: RUF007
+    for start, end in itertools.pairwise(ends):
         rows, near = indices[start:end], 0
         for row in rows:
             near |= taken[row]
@@ -158,14 +171,12 @@ def pinned(call: Call, x0: Any) -> Call:
     Other indices then make another program. Those of a dense problem stay data.
     """
     leaves = jax.tree.leaves(call.args)
-    if not leaves or sharding.is_manual():
-        return call
     axes = call.axes or (None,) * len(leaves)
     is_known = tuple(
         axis is None and not isinstance(leaf, jax.core.Tracer)
         for leaf, axis in zip(leaves, axes, strict=True)
     )
-    if xla.is_spread([leaf for leaf, known in zip(leaves, is_known, strict=True) if known]):
+    if not any(is_known) or xla.is_spread(list(itertools.compress(leaves, is_known))):
         return call
     types = Call((), call.options, (x0, call.args)).types
     memory: dict[None, list[int]] = call.kept(_memory, is_known, axes, *types)
@@ -190,7 +201,7 @@ def _indices(call: Call, space: Space, values: list[Any], axes: Any) -> list[int
 
     def flat(function: Function) -> Callable[..., Array]:
         def vector(x: Array, *leaves: Any) -> Array:
-            returned = function.fun(space.unpack(x), *structure.unflatten(leaves))
+            returned = function.fun(space.unpack(x), *jax.tree.unflatten(structure, leaves))
             if function.is_scalar:
                 returned = jax.tree.leaves(returned)[0]
             return joined(chosen(returned, function.part), x.dtype)  # type: ignore[no-any-return]

@@ -91,6 +91,7 @@ class Conditions(NamedTuple):
         gtol: The solve's own tolerance, if it had one.
         precondition: ``precondition(z, v)``, for a positive system.
         value: The value alone, if JAX may be unable to differentiate the residual.
+        is_sparse: Whether the residual's Jacobian may be, so that its pattern is worth seeking.
     """
 
     function: Callable[[Vector], tuple[Vector, Any, Any]]
@@ -102,6 +103,7 @@ class Conditions(NamedTuple):
     gtol: Array | None = None
     precondition: Callable[[Vector, Vector], Vector] | None = None
     value: Callable[[Vector], Array] | None = None
+    is_sparse: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

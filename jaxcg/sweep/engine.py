@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxcg import tree
 from jaxcg.backend import xla
 from jaxcg.driver import width
 from jaxcg.driver.solve import in_one_program
 from jaxcg.driver.task import Program, Task, checked_limits, compiled
 from jaxcg.inputs.options import Options
+from jaxcg.oracle import sparsity
 from jaxcg.oracle.arguments import wrap_args
 from jaxcg.oracle.capture import capture
 from jaxcg.sweep import chunks, inputs, meshes, written
@@ -85,6 +87,9 @@ def solve(
         task.functions, task.options._replace(progress=False), starts, task.args, args_axes,
         always=bool(path), whole=bool(placement), optional=optional, as_given=True,
     )  # fmt: skip
+    member = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), starts)
+    if not placement and task.algorithm.seeks_sparsity(tree.size(member)):
+        call = sparsity.pinned(call, member)
     job = Job(
         compiled(program, call, *(extra or (task.algorithm, lanes or width.POOL))),
         (starts, call.args, limits._replace(bounds=bounds)),

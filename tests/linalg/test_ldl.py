@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import qdldl
 from scipy import sparse
 
-from jaxcg.linalg import fill, ldl
+from jaxcg.linalg import fill, ldl, lu, normal
 
 either_way = pytest.mark.parametrize("banded", [False, True])
 
@@ -71,18 +72,59 @@ def test_a_singular_matrix_has_no_inertia(banded, last):
     assert (positive, negative, np.isnan(x).all()) == (0, 0, True)
 
 
-def random_graph(size, edges):
-    return fill.graph(*np.random.default_rng(0).integers(size, size=(2, edges)), size)
+def mesh(*shape):
+    places = np.arange(np.prod(shape)).reshape(shape)
+    pairs = [np.moveaxis(places, axis, 0) for axis in range(len(shape))]
+    return np.hstack([[a[:-1].ravel(), a[1:].ravel()] for a in pairs])
 
 
-def test_the_counts_are_those_of_the_cholesky_factor():
-    pattern = random_graph(80, 100)
-    factor = np.linalg.cholesky(20 * np.eye(80) - pattern.toarray())
-    np.testing.assert_array_equal(fill.column_counts(pattern), (factor != 0).sum(0) - 1)
+def random_edges(size, count):
+    return np.random.default_rng(0).integers(size, size=(2, count))
 
 
-def test_a_factor_is_refused_only_if_minimum_degree_leaves_it_too_large(monkeypatch):
-    monkeypatch.setattr(fill, "MOST_ENTRIES", 50_000)
-    assert fill.entries(random_graph(3000, 12_000)) is None
-    tree = fill.graph(np.arange(1, 4095), np.arange(4094) // 2, 4095)
-    assert fill.band(tree)[1].sum() > 50_000 > 4 * fill.entries(tree)
+GRAPHS = {
+    "square": mesh(100, 100),
+    "cube": mesh(16, 16, 16),
+    "strip": mesh(8, 1000),
+    "tree": np.stack([np.arange(1, 60_000), np.arange(59_999) // 2]),
+    "star": np.stack([np.arange(60_000), np.zeros(60_000, int)]),
+    "shortcuts": np.hstack([mesh(60_000), random_edges(60_000, 1000)]),
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_the_size_of_a_factor_is_foreseen(name):
+    size = GRAPHS[name].max() + 1
+    pattern = fill.graph(*GRAPHS[name], size)
+    lower = qdldl.Solver(sparse.csc_matrix(pattern + size * sparse.eye_array(size))).factors()[0]
+    assert 0.5 < fill.entries(pattern, is_optional=True) / (lower.nnz + size) < 5
+
+
+def test_a_factor_that_would_not_fit_is_refused():
+    assert ldl.analyse(*random_edges(100_000, 500_000), 100_000) is None
+    assert ldl.analyse(*random_edges(4000, 20_000), 4000, is_optional=True) is None
+    assert ldl.analyse(*random_edges(4000, 20_000), 4000) is not None
+
+
+def test_the_normal_equations_keep_a_long_row_apart():
+    rng = np.random.default_rng(0)
+    matrix = sparse.random_array((60, 40), density=0.05, rng=rng).toarray()
+    matrix[7] = rng.normal(size=40)
+    equations = normal.analyse(*matrix.nonzero(), 40, np.array([7]), None)
+    factor = equations.factor(matrix[matrix != 0], diagonal := rng.random(40))
+    truth = np.linalg.solve(matrix.T @ matrix + np.diag(diagonal), np.ones(40))
+    np.testing.assert_allclose(equations.solve(factor, np.ones(40)), truth)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_square_system_needs_no_diagonal(transposed):
+    matrix = np.roll(np.diag(np.arange(1.0, 10)) + np.eye(9, k=1), 4, 0)
+    square = lu.analyse(*matrix.nonzero(), 9)
+    x = square.solve(matrix[matrix != 0], np.ones(9), transposed=transposed)
+    np.testing.assert_allclose((matrix.T if transposed else matrix) @ x, 1)
+
+
+def test_a_singular_square_system_leaves_an_idle_variable_alone():
+    square = lu.analyse(np.arange(3), np.arange(3), 3)
+    x = square.solve(np.array([2.0, 0, 4]), np.ones(3))
+    np.testing.assert_allclose(x, [0.5, 0, 0.25], atol=1e-100)

@@ -22,6 +22,7 @@ from jaxcg.backend.program import separate
 from jaxcg.driver.derivatives import linear, refusal
 from jaxcg.driver.derivatives.active import ActiveSet
 from jaxcg.linalg.linear_cg import Operator
+from jaxcg.oracle import sparsity
 from jaxcg.results.status import Status
 from jaxcg.solvers.algorithm import Conditions
 from jaxcg.solvers.contract import End
@@ -58,7 +59,7 @@ def differentiable(conditions: Conditions, end: End) -> Solution:
     It takes one solve, run under `opaque`: use `jax.vmap` for a batch. Unless it is differentiated
     it is the identity. The derivatives are NaN unless the solve succeeded or stalled.
     """
-    function, z, kind, eps, bounds, scale, gtol, precondition, value = conditions
+    function, z, kind, eps, bounds, scale, gtol, precondition, value, is_sparse = conditions
     found, status = Solution(z, None if kind == "general" else end.fun, end.aux), end.status
     functions = _closure(function, z), value and _closure(value, z)
     if not any(map(_can_vary, jax.tree.leaves((functions, bounds)))):
@@ -71,7 +72,7 @@ def differentiable(conditions: Conditions, end: End) -> Solution:
         scale,
         precondition and _closure(precondition, z, z),
     )
-    tied = _tied((kind, eps), *functions, bounds, _constants(given), _inexact(found))
+    tied = _tied((kind, eps, is_sparse), *functions, bounds, _constants(given), _inexact(found))
     return jax.tree.map(lambda old, new: old if new is None else new, found, tied)
 
 
@@ -89,14 +90,18 @@ def _closure(function: Callable[..., Any], *like: Vector) -> Partial:
     """`function` as a pytree whose leaves are its data. The rest may outlive their trace."""
     closed, shapes = jax.make_jaxpr(lambda *z: _inexact(function(*z)), return_shape=True)(*like)
     (jaxpr, data), structure = separate(closed), jax.tree.structure(shapes)
+    # Indices stay concrete, so that the rule can find a pattern.
+    indices = {k: a for k, a in enumerate(data) if _is_index(a)}
+    data = [None if k in indices else a for k, a in enumerate(data)]
 
     def evaluate(data: list[Any], *z: Vector) -> Any:
+        data = [indices.get(*pair) for pair in enumerate(data)]
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(z)))
 
     return Partial(evaluate, data)
 
 
-def _tied(system: tuple[linear.Kind, float], *operands: Any) -> Solution:
+def _tied(system: tuple[linear.Kind, float, bool], *operands: Any) -> Solution:
     # In reverse mode through `lax.scan`, JAX 0.10 drops a custom rule that no checkpoint shields,
     # and second derivatives come out wrong. There is nothing here to compute again.
     return jax.checkpoint(functools.partial(_identity, system), prevent_cse=False)(*operands)
@@ -138,7 +143,7 @@ def _rule(system: Any, primals: Any, tangents: Any) -> tuple[Solution, Solution]
 def _moving(tangents: Partial) -> dict[int, Array]:
     """Those tangents of a closure's data that may not be zero, by their places."""
     pairs = enumerate(tangents.args[0])
-    return {i: t for i, t in pairs if not isinstance(t, SymbolicZero) and _is_inexact(t)}
+    return {i: t for i, t in pairs if not isinstance(t, SymbolicZero | None) and _is_inexact(t)}
 
 
 def _of_moving(
@@ -154,7 +159,7 @@ def _of_moving(
 
 
 def _tangents(
-    system: tuple[linear.Kind, float],
+    system: tuple[linear.Kind, float, bool],
     conditions: Partial,
     given: _Given,
     z: Vector,
@@ -163,7 +168,7 @@ def _tangents(
     shift: Vector | None,
 ) -> Solution:
     """How the solution moves when the data does by `moving`, and active variables by `shift`."""
-    (kind, eps), (solved, _, aim, scale, precondition) = system, given
+    (kind, eps, is_sparse), (solved, _, aim, scale, precondition) = system, given
     _, (pull, dvalue, daux) = jax.jvp(*_of_moving(conditions, z, moving, shift), (moving, shift))
 
     def weigh(v: Vector) -> Vector:
@@ -180,7 +185,12 @@ def _tangents(
     matrix = on_free(_jacobian(kind, lambda u: conditions(u)[0], z))
     precondition = precondition and on_free(functools.partial(precondition, _constants(z)))
     b = weigh(tree.scale(-1, pull))
-    dz = weigh(linear.solve(kind, matrix, b, solved, eps, aim, precondition))
+    # The diagonal is for the active variables.
+    pattern = sparsity.find(lambda u: conditions(u)[0] + u, z) if is_sparse else None
+    if pattern and (square := pattern.square()):
+        dz = weigh(linear.solve_sparse(pattern, square, matrix, b, solved, eps))
+    else:
+        dz = weigh(linear.solve(kind, matrix, b, solved, eps, aim, precondition))
     if jax.tree.leaves(daux):
         daux = jax.tree.map(jnp.add, daux, jax.jvp(lambda u: conditions(u)[2], (z,), (dz,))[1])
     if shift is not None:
@@ -253,6 +263,10 @@ def _is_among(status: Array, *statuses: Status) -> Array:
 
 def _is_inexact(leaf: Any) -> bool:
     return bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact))
+
+
+def _is_index(leaf: Any) -> bool:
+    return not (isinstance(leaf, jax.core.Tracer | jax.Ref) or _is_inexact(leaf))
 
 
 def _can_vary(leaf: Any) -> bool:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import tree
-from jaxcg.linalg import krylov, linear_cg
+from jaxcg.linalg import krylov, linear_cg, lu
 from jaxcg.linalg.linear_cg import Operator
+from jaxcg.oracle.sparsity import Sparsity
 from jaxcg.tree import Vector
 
 Kind = Literal["positive", "symmetric", "general"]
@@ -34,6 +35,8 @@ ACCEPT = 0.4
 # Rounding makes CG take many times n steps on an ill-conditioned matrix. The cap ends a hopeless
 # solve on a large one.
 STEPS_PER_VARIABLE, MAX_STEPS = 200, 100_000
+# A sparse factor is applied this many times, each to the residual of the last.
+REFINEMENTS = 3
 
 
 def tolerance(eps: float, gtol: Array | None) -> Array | float:
@@ -82,6 +85,28 @@ def solve(
         return tree.where(is_zero, b, answer)
 
     return lax.custom_linear_solve(jax.jit(matrix), b, checked, checked, kind != "general")
+
+
+def solve_sparse(
+    pattern: Sparsity, square: lu.Square, matrix: Operator, b: Array, valid: Array, eps: float
+) -> Array:
+    """`solve`, for a matrix of this pattern."""
+    entries = lax.stop_gradient(pattern.evaluate(matrix, jnp.zeros_like(b))[1])
+
+    def checked(transposed: bool, matrix: Operator, b: Array) -> Array:
+        def refine(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            change = square.solve(entries, carry[1], transposed=transposed)
+            return (u := carry[0] + change), b - matrix(u), change
+
+        u, residual, change = lax.fori_loop(0, REFINEMENTS, refine, (jnp.zeros_like(b), b, b))
+        # The residual of a fine mesh is mere rounding, and yet large. Then u must have settled.
+        pairs = (residual, b), (change, u)
+        is_small = [abs(part).max() <= eps**ACCEPT * abs(whole).max() for part, whole in pairs]
+        u = jnp.where(valid & (is_small[0] | is_small[1]), u, jnp.nan)
+        return jnp.where(jnp.all(b == 0), b, u)
+
+    solves = (functools.partial(checked, transposed) for transposed in (False, True))
+    return lax.custom_linear_solve(jax.jit(matrix), b, *solves)  # type: ignore[no-any-return]
 
 
 def _entries(matrix: Operator, like: Array) -> Array:

@@ -22,6 +22,7 @@ from jaxcg.solvers.least_squares.direct import Direct
 from jaxcg.solvers.least_squares.iterative import Iterative
 from jaxcg.solvers.least_squares.linear_model import Traits
 from jaxcg.solvers.least_squares.marquardt import Marquardt
+from jaxcg.solvers.least_squares.sparse import Sparse
 
 SOLVERS = ("auto", "direct", "cg")
 # A factorisation takes about n passes over the Jacobian. Up to these sizes that is quick, and the
@@ -85,10 +86,15 @@ class Fitter(Algorithm):
         (residuals,), limits = problem.oracles, problem.limits
         traits, box = traits_of(residuals, self.magnitude(problem)), limits.bounds
         direct = self.is_direct(residuals.size, residuals.count)
+        slack = self.slack  # type: ignore[attr-defined]
+        pattern = residuals.sparsity if self.seeks_sparsity(residuals.size) else None
+        if pattern and (equations := pattern.normal_equations(residuals.x.dtype)):
+            sparse = Sparse(pattern, equations, traits, box)
+            read = functools.partial(pattern.evaluate, residuals.function)
+            return Marquardt(sparse, traits, problem.x0, limits, slack), read
         model = Direct(traits, box) if direct else Iterative(residuals, traits, box)
         hurries = direct and residuals.forward
         quick = functools.partial(residuals.jacobian, quick=True) if hurries else None
-        slack = self.slack  # type: ignore[attr-defined]
         spreads = self.wants_spread(problem)
         solver = Marquardt(model, traits, problem.x0, limits, slack, spreads, quick)
         return solver, residuals.jacobian if direct else lambda x: None
@@ -120,7 +126,8 @@ class Fitter(Algorithm):
 
         unit = 1 / jnp.where((norms > 0) & jnp.isfinite(norms), norms, 1)
         box = problem.limits.bounds
-        return Conditions(stationarity, end.x, "positive", residuals.eps, box, unit)
+        found = Conditions(stationarity, end.x, "positive", residuals.eps, box, unit)
+        return found._replace(is_sparse=self.seeks_sparsity(residuals.size))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,6 +139,9 @@ class LeastSquares(Fitter):
 
     def is_direct(self, size: int, count: int) -> bool:
         return is_direct(self.solver, size, count)
+
+    def seeks_sparsity(self, size: int) -> bool:
+        return self.solver == "auto" and size > DIRECT_VARIABLES
 
     def report(self, problem: Problem, end: End) -> LeastSquaresResult:
         x, grad = problem.space.unpack(end.x), problem.space.unpack(end.jac, conjugate=True)

@@ -3,6 +3,7 @@
 The step is that of Moré, "The Levenberg-Marquardt algorithm: implementation and theory" (1978).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -158,30 +159,11 @@ class _Scaled(NamedTuple):
     def within(self, radius: Array, newton: Array, held: Array) -> tuple[Array, Array]:
         """The best u no longer than `radius`, and its damping."""
 
-        def misses(search: _Search) -> Array:
-            excess = norm(search.u) / radius - 1
-            fits = (excess <= RADIUS_SLACK) & ((excess >= -RADIUS_SLACK) | (search.tries == 0))
-            return ~fits & (search.tries < DAMPING_TRIES) & (radius > 0)
-
-        def improve(search: _Search) -> _Search:
-            _, _, guess, low, high, tries = search
-            between = jnp.maximum(DAMPING_DROP * high, jnp.sqrt(low) * jnp.sqrt(high))
-            damping = jnp.where((guess > low) & (guess < high), guess, between)
+        def solve(damping: Array) -> tuple[Array, Array]:
             u, triangle = self.solve(damping, held, jnp.zeros_like(newton))
-            size = norm(u)
-            # Newton's method on 1 / size, which is nearly linear in the damping.
-            rate = jnp.sum(triangle.solve(u / size, transposed=True) ** 2)
-            guess = damping + (size / radius - 1) / rate
-            low, high = tree.where(size > radius, (damping, high), (low, damping))
-            return _Search(u, damping, guess, low, high, tries + 1)
+            return u, jnp.sum(triangle.solve(u / norm(u), transposed=True) ** 2)
 
-        zero = jnp.zeros_like(radius)
-        most = norm(jnp.where(held, 0, times(self.r.T, self.z))) / radius
-        start = _Search(newton, zero, zero, zero, most, jnp.zeros_like(radius, jnp.int32))
-        found = lax.while_loop(misses, improve, start)
-        shrink = jnp.minimum((1 + RADIUS_SLACK) * radius * reciprocal(norm(found.u)), 1)
-        u = found.u * shrink
-        return jnp.where(jnp.isfinite(u), u, 0), found.damping
+        return within(solve, radius, newton, norm(jnp.where(held, 0, times(self.r.T, self.z))))
 
     def inside(self, box: Box, aim: Array, damping: Array, held: Array) -> tuple[Array, Array]:
         """Head for `aim`. Hold each variable that meets its bound, and aim anew with the others.
@@ -208,3 +190,35 @@ class _Scaled(NamedTuple):
             lambda carry: jnp.any(crossing(*carry[1:]) != 0), meet, (zeros, aim, zeros)
         )
         return aim, side
+
+
+def within(
+    solve: Callable[[Array], tuple[Array, Array]], radius: Array, newton: Array, slope: Array
+) -> tuple[Array, Array]:
+    """The best step no longer than `radius`, and its damping. `slope` is the gradient's norm.
+
+    `solve` takes a damping to its step, and to ``v' (J'J + damping)^-1 v`` for its direction v.
+    """
+
+    def misses(search: _Search) -> Array:
+        excess = norm(search.u) / radius - 1
+        fits = (excess <= RADIUS_SLACK) & ((excess >= -RADIUS_SLACK) | (search.tries == 0))
+        return ~fits & (search.tries < DAMPING_TRIES) & (radius > 0)
+
+    def improve(search: _Search) -> _Search:
+        _, _, guess, low, high, tries = search
+        between = jnp.maximum(DAMPING_DROP * high, jnp.sqrt(low) * jnp.sqrt(high))
+        damping = jnp.where((guess > low) & (guess < high), guess, between)
+        u, rate = solve(damping)
+        size = norm(u)
+        # Newton's method on 1 / size, which is nearly linear in the damping.
+        guess = damping + (size / radius - 1) / rate
+        low, high = tree.where(size > radius, (damping, high), (low, damping))
+        return _Search(u, damping, guess, low, high, tries + 1)
+
+    zero = jnp.zeros_like(radius)
+    start = _Search(newton, zero, zero, zero, slope / radius, jnp.zeros_like(radius, jnp.int32))
+    found = lax.while_loop(misses, improve, start)
+    shrink = jnp.minimum((1 + RADIUS_SLACK) * radius * reciprocal(norm(found.u)), 1)
+    u = found.u * shrink
+    return jnp.where(jnp.isfinite(u), u, 0), found.damping
