@@ -1,19 +1,22 @@
 """A jaxpr as a native function of NumPy's arrays, whose call takes a few microseconds."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 
 from jaxcg.backend import cost, internals
 from jaxcg.backend.native import runtime, source, targets
 from jaxcg.backend.native.graph import UnsupportedError
 from jaxcg.backend.native.source import Members
+
+T = TypeVar("T")
 
 
 class Function:
@@ -58,7 +61,7 @@ class Function:
         return self._structure.unflatten(self._launch(jax.tree_util.tree_leaves(args)))
 
     def traced(self, *args: Any) -> Any:
-        """The call as one equation, which has no derivative and cannot be mapped.
+        """The call as one equation, which has no derivative. Mapped, it is a loop.
 
         A kernel with one lane calls the machine code directly, and XLA on a CPU through its FFI.
         """
@@ -76,12 +79,28 @@ class Function:
         return outputs
 
 
+def in_kernel_or(in_kernel: Callable[..., T], elsewhere: Callable[..., T], *args: Any) -> T:
+    """The first function if the trace becomes a kernel for a CPU, and the second in XLA."""
+    return lax.platform_dependent(*args, default=elsewhere, **{targets.CPU_KERNEL: in_kernel})
+
+
 def _types(*_: jax.core.ShapedArray, function: Function) -> list[jax.core.ShapedArray]:
     return [jax.core.ShapedArray(*kind) for kind in function._outputs]
 
 
 def _eagerly(*inputs: jax.Array, function: Function) -> list[jax.Array]:
     return list(map(jnp.asarray, function._launch(inputs)))
+
+
+def _map(inputs: Sequence[jax.Array], dims: Sequence[int | None], *, function: Function) -> Any:
+    pairs = list(zip(inputs, dims, strict=True))
+
+    def member(index: jax.Array) -> Any:
+        own = (a if d is None else lax.dynamic_index_in_dim(a, index, d, False) for a, d in pairs)
+        return _call_p.bind(*own, function=function)
+
+    outputs = lax.map(member, jnp.arange(next(a.shape[d] for a, d in pairs if d is not None)))
+    return outputs, [0] * len(outputs)
 
 
 def _lower(context: mlir.LoweringRuleContext, *values: Any, function: Function) -> Any:
@@ -99,4 +118,5 @@ _call_p = core.Primitive(cost.NATIVE_CALL)
 _call_p.multiple_results = True
 _call_p.def_impl(_eagerly)
 _call_p.def_abstract_eval(_types)
+batching.primitive_batchers[_call_p] = _map
 mlir.register_lowering(_call_p, _lower)

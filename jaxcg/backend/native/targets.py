@@ -20,7 +20,12 @@ FEW_ENTRIES = 128
 # A GPU's thread keeps its arrays in registers, and then in slow memory.
 MAX_THREAD_ENTRIES = 2**11
 
-_PACKING = frozenset(["bitcast_convert_type", "concatenate", "pad", cost.NATIVE_CALL])
+# To `lax.platform_dependent`, a kernel for a CPU also goes by this name.
+CPU_KERNEL = "jaxcg_kernel"
+
+_PACKING = frozenset(
+    ["bitcast_convert_type", "concatenate", "pad", "reshape", "stop_gradient", cost.NATIVE_CALL]
+)
 
 
 class Target(NamedTuple):
@@ -52,6 +57,8 @@ def choose(
         return Target(platform=platform)
     itemsize = 8 if any(cost.dtype(variable) == np.float64 for variable in variables) else 4
     width = llvm.vector_bytes() // itemsize
+    if any(equation.primitive.name == cost.NATIVE_CALL for equation in equations):
+        lanes = 1
     if not lanes:
         vectors = 2 if largest <= FEW_ENTRIES else 1
         lanes = vectors * width if largest * llvm.vector_bytes() <= MAX_LANES_BYTES else 1

@@ -24,7 +24,7 @@ from jaxcg.backend.native.graph import (
     where,
 )
 from jaxcg.backend.native.stages import COMMON, Turn
-from jaxcg.backend.native.targets import Target
+from jaxcg.backend.native.targets import CPU_KERNEL, Target
 
 # For a primitive that this package does not know.
 Rule = Callable[["Translator", core.JaxprEqn, Carry], Carry]
@@ -175,8 +175,10 @@ class Translator:
                 given = [*operands, *map(arrays.literal, callee.constants)]
                 return control.call(arrays, callee.assembled, given, kinds)
             case "platform_index":
-                platform = self.target.platform
-                suits = (names is None or platform in names for names in params["platforms"])
+                own = (
+                    {"cpu", CPU_KERNEL} if self.target.platform == "cpu" else {self.target.platform}
+                )
+                suits = (not (names and own.isdisjoint(names)) for names in params["platforms"])
                 return [arrays.literal(np.asarray(list(suits).index(True), INT))]
             case tree.SUMS:
                 return [reducing.reduced(arrays, a, range(len(a.shape)), "add") for a in operands]
