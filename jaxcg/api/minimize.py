@@ -39,6 +39,7 @@ def minimize(
     *,
     bounds: Any = None,
     constraints: Any = (),
+    warm: Result | None = None,
     line_search: LineSearch | None = None,
     gtol: Any = None,
     norm: float = 2,
@@ -85,6 +86,8 @@ def minimize(
         bounds: A `Bounds`, or SciPy's ``(low, high)`` pair for each variable. `fun` is evaluated
             only inside them, and `gtol` applies to the projected gradient.
         constraints: A `Constraint`, SciPy's dict or either of its classes, or a list of them.
+        warm: The result of a problem of the same shape, whose multipliers a large and sparse one
+            starts from. The point is still `x0`: pass ``warm.x``, or a shifted copy.
         line_search: By default the method's own; for a paper's method, with that paper's constants.
         gtol: Stop when the gradient norm is at most this. By default, stop when no appreciable
             decrease is left nearby, whatever the units of `fun` and of the variables.
@@ -125,7 +128,8 @@ def minimize(
         task = task_of(fun, jac, has_aux, constraints, x0, args, limits, settings, jit)
         return handover.minimize(task, constraints, options, tol=tol)
     if not scipy_keywords.is_used(method, tol, options, hess, hessp):
-        return solve(task_of(fun, jac, has_aux, constraints, x0, args, limits, settings, jit))  # type: ignore[no-any-return]
+        task = task_of(fun, jac, has_aux, constraints, x0, args, limits, settings, jit, warm)
+        return solve(task)  # type: ignore[no-any-return]
     given = settings._asdict() | limits._asdict() | {"jac": jac}
     given["is_bounded"] = bounds is not None or forms.gather(constraints)
     theirs = scipy_keywords.for_minimize(given, tol, options, hess, hessp)
@@ -133,7 +137,7 @@ def minimize(
     limits = Limits._make(map(given.get, Limits._fields))
     settings = Options._make(map(given.get, Options._fields))
     x0 = scipy_keywords.start(x0)
-    task = task_of(fun, given["jac"], has_aux, constraints, x0, args, limits, settings, jit)
+    task = task_of(fun, given["jac"], has_aux, constraints, x0, args, limits, settings, jit, warm)
     path = scipy_keywords.Path(task.x0, settings.callback)
     if returns_all := bool(options and options.get("return_all")):
         if not task.is_plain:
@@ -229,9 +233,10 @@ def task_of(
     limits: Limits,
     options: Options,
     jit: bool | None = None,
+    warm: Result | None = None,
 ) -> Task:
     """The task of a minimisation."""
     jac, steps = scipy_keywords.read_jac(jac)
-    functions = Function(checked(fun), jac, True, has_aux), *of_constraints(constraints)
+    functions = Function(checked(fun), jac, True, has_aux), *of_constraints(constraints, warm)
     algorithm = _CONSTRAINED if len(functions) > 1 else _BOUNDED
     return Task(algorithm, functions, as_start(x0), args, limits, options, jit, steps)

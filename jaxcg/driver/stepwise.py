@@ -1,13 +1,14 @@
 """A solve whose loop runs in Python, around a stored solver. All of it is in NumPy's arrays."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcg.driver import observers
+from jaxcg.driver import observers, unstored
 from jaxcg.driver.stored import Stored
 from jaxcg.driver.task import Task
 from jaxcg.inputs.bounds import exact_bounds, flat_bounds
@@ -24,7 +25,7 @@ from jaxcg.oracle.python import Site
 from jaxcg.results.status import Status
 from jaxcg.solvers import contract
 from jaxcg.solvers.algorithm import Algorithm, Problem
-from jaxcg.solvers.contract import End, Progress
+from jaxcg.solvers.contract import End, Progress, Solver
 
 
 def traced(task: Task, call: Call, limits: Limits) -> Any:
@@ -33,7 +34,8 @@ def traced(task: Task, call: Call, limits: Limits) -> Any:
     space = Space.flat(start)
     oracles = [Compiled(call, function, space) for function in call.functions]
     problem = problem_of(task, space, space.pack(start), jax.device_get(limits), oracles)
-    end = loop(task.algorithm, problem)
+    own = functools.partial(unstored.find, call, task.algorithm, task.x0, limits)
+    end = loop(task.algorithm, problem, own if task.algorithm.seeks_sparsity(space.size) else None)
     return end and report(task.algorithm, problem, end)
 
 
@@ -104,12 +106,19 @@ def problem_of(
     return Problem(space, x0, fill_limits(limits, x0, space), tuple(oracles), call)
 
 
-def loop(algorithm: Algorithm, problem: Problem) -> End | None:
-    """The end of an observed solve. None if the algorithm is matrix-free."""
+def loop(
+    algorithm: Algorithm, problem: Problem, own: Callable[[], Solver | None] | None = None
+) -> End | None:
+    """The end of an observed solve. None if the algorithm is matrix-free.
+
+    If `own` finds a solver that takes its own readings, that serves in place of the stored one.
+    """
     if (recipe := algorithm.stored(problem)) is None:
         return None
     is_metered = isinstance(problem.oracles[0], python.Objective)
-    solver = (_Metered if is_metered else Stored)(recipe, problem)
+    if solver := own and own():
+        recipe = recipe._replace(read=lambda _: None)
+    solver = solver or (_Metered if is_metered else Stored)(recipe, problem)
     watched = observers.observed(solver, algorithm, problem)
     end = algorithm.conclude(problem, watched.finish(contract.step_through(watched, recipe.read)))
     scalars = ("fun", "grad_norm", "status", "nit", "nfev")

@@ -45,11 +45,12 @@ class Constraint:
 
 
 class Limited(NamedTuple):
-    """What a constraint returned, as an array, and its limits."""
+    """What a constraint returned, as an array, its limits, and any multipliers to start from."""
 
     values: Any
     lower: Any
     upper: Any
+    warm: Any = None
 
 
 def gather(given: Any) -> tuple[Constraint, ...]:
@@ -65,9 +66,34 @@ def name(index: int) -> str:
     return f"constraints[{index}]"
 
 
-def with_limits(one: Constraint, index: int) -> Callable[..., Limited]:
+def with_limits(one: Constraint, index: int, warm: Any = None) -> Callable[..., Limited]:
     """A checked constraint as a function of ``(x, *args)``, for JAX's arrays or NumPy's."""
-    return functools.partial(_evaluate, one.fun, one.lower, one.upper, name(index))
+    limited = functools.partial(_evaluate, one.fun, one.lower, one.upper, name(index))
+    return limited if warm is None else functools.partial(_warmed, limited, warm, name(index))
+
+
+def earlier_multipliers(warm: Any, count: int) -> list[Any]:
+    """From a result, the multipliers of each of so many constraints. None gives None for each."""
+    if warm is None:
+        return [None] * count
+    if not hasattr(warm, "multipliers"):
+        raise TypeError(f"warm must be an earlier result of minimize, not {type(warm).__name__}.")
+    if (had := len(warm.multipliers or ())) != count or not count:
+        raise ValueError(
+            f"warm passes on the multipliers of constraints, but its solve had {had} and this one "
+            f"has {count}. Drop warm: x0=warm.x alone starts from its point."
+        )
+    return list(warm.multipliers)
+
+
+def _warmed(limited: Callable[..., Limited], warm: Any, name: str, *given: Any) -> Limited:
+    returned: Limited = limited(*given)
+    if np.shape(warm) != returned.values.shape:
+        raise ValueError(
+            f"warm has multipliers of the shape {np.shape(warm)} for {name}, which returns the "
+            f"shape {returned.values.shape}. Pass one result of a problem of the same shape."
+        )
+    return returned._replace(warm=warm)
 
 
 def _evaluate(fun: Any, lower: Any, upper: Any, name: str, x: Any, *args: Any) -> Limited:

@@ -124,14 +124,16 @@ def checked(fun: Any, name: str = "fun") -> Any:
     return fun
 
 
-def of_constraints(given: Any) -> tuple[Function, ...]:
-    """A function for each of the constraints, in any of their forms."""
+def of_constraints(given: Any, warm: Any = None) -> tuple[Function, ...]:
+    """A function for each of the constraints, in any of their forms. `warm` is a result."""
+    each = constraints.gather(given)
+    multipliers = constraints.earlier_multipliers(warm, len(each))
     return tuple(
         Function(
-            constraints.with_limits(one, k), one.jac, part="values", prefers_jax=True,
-            name=constraints.name(k),
+            constraints.with_limits(one, k, multipliers[k]), one.jac, part="values",
+            prefers_jax=True, name=constraints.name(k),
         )
-        for k, one in enumerate(constraints.gather(given))
+        for k, one in enumerate(each)
     )  # fmt: skip
 
 

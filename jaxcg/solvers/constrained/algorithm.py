@@ -19,6 +19,7 @@ from jaxcg.inputs.options import Options
 from jaxcg.inputs.space import Space
 from jaxcg.oracle.capture import Call
 from jaxcg.oracle.function import Point, VectorOracle
+from jaxcg.oracle.objective import Objective
 from jaxcg.results.constrained import ConstrainedResult
 from jaxcg.solvers.algorithm import (
     MOST_PADDED,
@@ -34,6 +35,7 @@ from jaxcg.solvers.constrained.base import Constrained, Reading, Request, Rows
 from jaxcg.solvers.constrained.lagrangian import Lagrangian
 from jaxcg.solvers.constrained.sqp import SQP
 from jaxcg.solvers.contract import End, Read
+from jaxcg.solvers.interior import algorithm as interior
 from jaxcg.solvers.minimiser import algorithm as minimiser
 from jaxcg.solvers.minimiser.state import Plan
 from jaxcg.tree import Vector
@@ -53,7 +55,13 @@ STRIDE = 128
 class ConstrainedMinimisation(Algorithm):
     """Its oracles are the objective and then each constraint, whose entries are called rows."""
 
+    def seeks_sparsity(self, size: int) -> bool:
+        return size > interior.FEW
+
     def whole(self, problem: Problem) -> tuple[Constrained, Read]:
+        if sparse := _sparse(problem):
+            limits = _completed(problem.limits, problem.x0, len(problem.x0))
+            return sparse.solver(problem, limits, _eps(problem)), sparse.read
         options, x0, m = problem.call.bound_options(), problem.x0, _count(problem)
         dense = is_dense(options, len(x0), m)
         options = options._replace(method=_with_memory(options.method, len(x0)))
@@ -62,7 +70,9 @@ class ConstrainedMinimisation(Algorithm):
         solver = _solver(plan, x0, limits, m, dense, minimiser.blank_aux(problem.oracles[0]))
         return solver, _reader(problem)
 
-    def stored(self, problem: Problem) -> Recipe:
+    def stored(self, problem: Problem) -> Recipe | None:
+        if _sparse(problem):
+            return None
         options, x0, m = problem.call.options, problem.x0, _count(problem)
         n, dense, read = len(x0), is_dense(options, len(x0), m), _reader(problem)
         size = minimiser.size_for(options, n, _padded)
@@ -103,7 +113,8 @@ class ConstrainedMinimisation(Algorithm):
             sides = (jnp.broadcast_to(side, (n,)) for side in box)
             box = Box(*(jnp.concatenate(p) for p in zip(sides, (-endless, endless), strict=True)))
         z = jnp.concatenate([end.x, multipliers])
-        return Conditions(stationarity, z, "symmetric", _eps(problem), box, scale)
+        found = Conditions(stationarity, z, "symmetric", _eps(problem), box, scale)
+        return found._replace(is_sparse=self.seeks_sparsity(n))
 
     def at(self, end: End, z: Vector) -> End:
         return end._replace(x=z[: len(end.x)], own=end.own._replace(multipliers=z[len(end.x) :]))
@@ -128,6 +139,21 @@ def is_dense(options: Options, n: int, m: int) -> bool:
     is_default = _is_default(options.method) and not (options.line_search or options.precondition)
     is_small = n <= FEW or n <= min(MANY, CROWDED * m)
     return is_default and is_small and n * m <= MOST_ENTRIES
+
+
+def _sparse(problem: Problem) -> interior.Sparse | None:
+    """The problem for the interior-point method, if that serves it."""
+    (objective, *constraints), options, n = problem.oracles, problem.call.options, len(problem.x0)
+    is_chosen = not _is_default(options.method) or options.line_search or options.precondition
+    if is_chosen or n <= interior.FEW or not isinstance(objective, Objective):
+        return None
+
+    def rows(x: Array) -> Array:
+        return _stack(problem, [oracle.values(x) for oracle in constraints])  # type: ignore[no-any-return]
+
+    given = [oracle.returned(problem.start).warm for oracle in constraints]
+    warm = None if given[0] is None else _stack(problem, list(map(jnp.ravel, given)))
+    return interior.find(objective, rows, _limits(problem, problem.start), warm, problem.x0)
 
 
 def _is_default(method: Method) -> bool:
