@@ -5,6 +5,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +17,7 @@ from jaxcg.oracle.capture import Call
 from jaxcg.oracle.function import VectorOracle
 from jaxcg.oracle.residuals import Residuals
 from jaxcg.results.fit import LeastSquaresResult
-from jaxcg.solvers.algorithm import Algorithm, Conditions, Problem, Recipe, padded
+from jaxcg.solvers.algorithm import LEAST_PADDED, Algorithm, Conditions, Problem, Recipe, padded
 from jaxcg.solvers.contract import End, Read
 from jaxcg.solvers.least_squares.direct import Direct
 from jaxcg.solvers.least_squares.iterative import Iterative
@@ -47,6 +48,16 @@ def is_direct(solver: str, size: int, count: int) -> bool:
 def is_small(size: int, count: int) -> bool:
     """Whether a stored solver suits `count` residuals in `size` variables."""
     return size <= STORED_VARIABLES and size * count <= STORED_ENTRIES
+
+
+def _is_tall(size: int, count: int) -> bool:
+    """With so few variables, XLA would compile a whole solve for seconds to save a fraction of one.
+
+    But a GPU would have to send each Jacobian to the host.
+    """
+    return (
+        size <= LEAST_PADDED and size * count <= DIRECT_ENTRIES and jax.default_backend() == "cpu"
+    )
 
 
 def traits_of(residuals: Residuals, magnitude: Any = 0) -> Traits:
@@ -113,7 +124,7 @@ class Fitter(Algorithm):
             (tree.pad(x0, size), pad_limits(problem.limits, x0, size, pins=True), numbers),
             (square[size], square[:size]),
             lambda x: compressed(oracle, x[:n]),
-            is_small(n, oracle.count),
+            is_small(n, oracle.count) or _is_tall(n, oracle.count),
         )
 
     def conditions(self, problem: Problem, end: End) -> Conditions:
