@@ -3,12 +3,15 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import tree
 from jaxcg.fitting import spread
 from jaxcg.fitting.misfit import CurveFitting
-from jaxcg.oracle.function import Point, VectorOracle
+from jaxcg.inputs.space import Space
+from jaxcg.oracle import objective
+from jaxcg.oracle.function import Function, Point, VectorOracle
 from jaxcg.oracle.residuals import Residuals
 from jaxcg.results.fit import FitOutcome
 from jaxcg.solvers.algorithm import Algorithm, Conditions, Problem, Recipe
@@ -56,6 +59,9 @@ class ConstrainedFitting(Algorithm):
 
     fitter: Fitter
 
+    def seeks_sparsity(self, size: int) -> bool:
+        return _MINIMISATION.seeks_sparsity(size)
+
     def whole(self, problem: Problem) -> tuple[Solver, Read]:
         return _MINIMISATION.whole(_of_cost(problem))
 
@@ -92,7 +98,12 @@ def under(constraints: tuple[Any, ...], fitter: Fitter) -> Algorithm:
 
 
 def _of_cost(problem: Problem) -> Problem:
-    return problem._replace(oracles=(_Cost(problem.oracles[0]), *problem.oracles[1:]))
+    (residuals, *constraints), x0 = problem.oracles, problem.x0
+    cost: Any = _Cost(residuals)
+    if isinstance(residuals, Residuals) and _MINIMISATION.seeks_sparsity(len(x0)):
+        halved = Function(lambda x: jnp.sum(residuals.values(x) ** 2) / 2, is_scalar=True)
+        cost = objective.trace(halved, Space.flat(x0), x0, ())  # whose pattern can be read
+    return problem._replace(oracles=(cost, *constraints))
 
 
 def _minimised(end: End) -> End:

@@ -194,3 +194,11 @@ def test_differences_find_a_hessian_in_any_units(unit):
 
     errors = jaxcg.inverse_hessian(fun, np.array([1e-12, 0.3, 0.7]) * unit)
     np.testing.assert_allclose(errors.stderr, [unit / 2, np.inf, np.inf], rtol=1e-4)
+
+
+def test_a_long_monotone_fit_is_the_isotonic_regression():
+    y = np.linspace(0, 3, 1500) + np.random.default_rng(0).normal(size=1500)
+    rising = jaxcg.Constraint(jnp.diff, lower=0)
+    fit = jaxcg.least_squares(lambda x: x - y, np.zeros(len(y)), constraints=rising)
+    assert fit.success
+    np.testing.assert_allclose(fit.x, optimize.isotonic_regression(y).x, atol=1e-3)
