@@ -14,7 +14,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxcg
-from scripts.benchmarks import environment, everyday, families, nist_problems, report
+from scripts.benchmarks import environment, everyday, families, nist_problems, programs, report
 
 # A NIST run is right if its float64 value is within this fraction of the least.
 NIST_TOLERANCES = {"float32": 1e-3, "float64": 1e-6}
@@ -223,17 +223,32 @@ def _score(name: str, dtype: str, cases: list[Case], records: bool) -> dict[str,
     type=click.IntRange(1),
     help="Run this many seeds of each family of models, instead of the everyday fits.",
 )
+@click.option(
+    "--constrained",
+    type=click.IntRange(1),
+    help="Run this many seeds of each family of constrained problems in hard units, instead.",
+)
+@click.option("--memory", type=int, help="With --constrained: the augmented Lagrangian's pairs.")
 @click.option("-s", "--solvers", multiple=True, help="Names or their beginnings, with commas.")
 @click.option("--seed", default=0, help="The seed of the everyday fits, or the families' first.")
 @report.json_option
 def main(
-    nist: Path | None, seeds: int | None, solvers: list[str], seed: int, json_path: Path
+    nist: Path | None,
+    seeds: int | None,
+    constrained: int | None,
+    memory: int | None,
+    solvers: list[str],
+    seed: int,
+    json_path: Path,
 ) -> None:
     """Count right answers, false successes and false alarms, in float32 and float64."""
     click.echo(environment.summary() + "\n")
     rows = []
     for dtype in ("float32", "float64"):
         with jax.enable_x64(dtype == "float64"):
+            if constrained:
+                rows.append(programs.score(dtype, range(seed, seed + constrained), memory))
+                continue
             if seeds:
                 cases = list(_families(dtype, range(seed, seed + seeds)))
             else:

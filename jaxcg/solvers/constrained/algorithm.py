@@ -30,7 +30,6 @@ from jaxcg.solvers.algorithm import (
     count_of,
     padded,
 )
-from jaxcg.solvers.constrained import base
 from jaxcg.solvers.constrained.base import Constrained, Reading, Request, Rows
 from jaxcg.solvers.constrained.lagrangian import Lagrangian
 from jaxcg.solvers.constrained.sqp import SQP
@@ -181,7 +180,7 @@ def _solver(
     x0, zeros, each = limits.bounds.clip(x0), jnp.zeros_like(x0), jnp.zeros(m, x0.dtype)
     jacobian = jnp.zeros((m, len(x0)), x0.dtype) if dense else zeros
     blank = Reading(zeros, zeros[0], zeros, aux, Rows(each, each, each), jacobian)
-    common = (x0, base.first_size(x0, limits.bounds), limits, blank, plan.eps, plan.max_norm)
+    common = (x0, limits, blank, plan.eps, plan.max_norm)
     return SQP(*common) if dense else Lagrangian(*common, plan)
 
 
@@ -260,8 +259,7 @@ def _read(problem: Problem, limits: tuple[Array, Array], request: Request) -> Re
 
 def _scale(problem: Problem, end: End) -> Array:
     """The units of x and of the multipliers in which the optimality conditions are balanced."""
-    eps, box = _eps(problem), _completed(problem.limits, problem.x0, len(problem.x0)).bounds
-    size = base.present_size(end.x, base.first_size(problem.start, box), eps)
+    eps, size = _eps(problem), end.own.size
     change = jnp.maximum(tree.max_norm(size * end.jac), abs(end.fun) * eps)
     root = jnp.sqrt(jnp.where(change > 0, change, 1))
     return jnp.concatenate([jnp.where(size > 0, size, 1) / root, root / end.own.units])

@@ -17,6 +17,7 @@ from jaxcg import tree
 from jaxcg.inputs.box import Box
 from jaxcg.inputs.limits import Limits
 from jaxcg.results.status import RUNNING, Status
+from jaxcg.solvers import precision
 from jaxcg.solvers.contract import End, Progress, Solver, first_of
 from jaxcg.solvers.minimiser.state import Tally
 
@@ -31,8 +32,8 @@ FEASIBLE = 0.75
 ROUGHLY = 10
 # A row whose gradient vanishes has no unit but its violation, of which this fraction is taken.
 FLAT_ROW = 0.1
-# As x vanishes its size stays at eps to this power of the first, since hidden terms may not.
-LEAST_SIZE = 0.25
+# A variable that cannot be on a bound keeps this fraction of its distance from it, or of its unit.
+INSIDE = 0.01
 
 
 class Rows(NamedTuple):
@@ -47,7 +48,7 @@ class Rows(NamedTuple):
         """How far each is above its upper limit or, with a minus sign, below its lower."""
         return jnp.subtract(self.values, jnp.clip(self.values, self.lower, self.upper))
 
-    def hold(self, terms: Array, eps: float, leeway: float = 1) -> Array:
+    def hold(self, terms: Array | float, eps: float, leeway: float = 1) -> Array:
         """Whether all are met, as far as rounding terms of this size allows."""
         return jnp.all(abs(self.excess) <= leeway * eps**FEASIBLE * (terms + abs(self.values)))
 
@@ -69,9 +70,10 @@ class Request(NamedTuple):
     stiffness: Any = None
 
     def shift(self, rows: Rows) -> Any:
-        """The change of the multipliers that `rows` call for, in NumPy or in JAX."""
+        """The change of the multipliers that `rows` call for: none, without stiffness."""
         ends = (self.stiffness * (limit - rows.values) for limit in (rows.lower, rows.upper))
-        return (-self.multipliers).clip(*ends)
+        shift = (-self.multipliers).clip(*ends)
+        return tree.library(shift).where(self.stiffness > 0, shift, 0)
 
 
 class Reading(NamedTuple):
@@ -95,8 +97,15 @@ class PrimalDual(NamedTuple):
 
     point: Reading  # without its Jacobian
     multipliers: Array
-    units: Array
+    units: Array  # of the rows
+    size: Array  # of the variables
     tally: Tally
+
+    def is_below(self, value: Array, eps: float) -> Array:
+        """Whether it is appreciably lower than `value`, beyond what it may owe to violations."""
+        owed = tree.dot(abs(self.multipliers), self.units + abs(self.point.rows.values))
+        owed += tree.dot(abs(self.point.jac), self.size)
+        return self.point.fun + eps**FEASIBLE * owed < value - precision.share(value, eps)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -105,13 +114,11 @@ class Constrained(Solver):
 
     Attributes:
         x0: The start, inside the bounds.
-        first: The size of each variable there, from `first_size`.
         limits: With a full `Box`. A negative `gtol` stands for none.
         blank: Zeros in the shapes of a reading.
     """
 
     x0: Array
-    first: Array
     limits: Limits
     blank: Reading
     eps: float
@@ -121,10 +128,6 @@ class Constrained(Solver):
     def box(self) -> Box:
         box: Box = self.limits.bounds
         return box
-
-    def size(self, x: Array) -> Array:
-        """The size of each variable at `x`, which is zero for a fixed one."""
-        return present_size(x, self.first, self.eps)
 
     def grad_norm(self, x: Array, gradient: Array) -> Array:
         """The norm that `gtol` limits, of the Lagrangian's gradient."""
@@ -158,17 +161,19 @@ class Constrained(Solver):
         """The step of the trial that it asks for, as a fraction of the full one."""
 
 
-def first_size(x0: Array, box: Box) -> Array:
-    """A guess at the size of each variable: its start's or, if that is small, the others'."""
-    largest = jnp.max(abs(x0))
-    usual = jnp.where(largest > 0, jnp.minimum(largest, 1), 1)
-    return jnp.minimum(jnp.maximum(abs(x0), usual), box.upper - box.lower)
+def no_best(start: Reading) -> PrimalDual:
+    """What stands for the best feasible point before there is one."""
+    point, each = start._replace(fun=start.fun + jnp.inf, jacobian=None), start.rows.values
+    return PrimalDual(point, each, each, start.jac, new_tally(start.fun))
 
 
-def present_size(x: Array, first: Array, eps: float) -> Array:
-    """The magnitude of each variable, plus its `first` size, which shrinks with x as a whole."""
-    shrunk = jnp.clip(reach(jnp.where(first > 0, x, 0), first), eps**LEAST_SIZE, 1)
-    return jnp.where(first > 0, abs(x) + shrunk * first, 0)
+def better(last: PrimalDual, best: PrimalDual, is_met: Array) -> PrimalDual:
+    """The result: after a failure the `best` feasible point, unless the `last` is as good."""
+    status = last.tally.status
+    returns = (status > np.int32(Status.CALLBACK)) & (best.point.fun < jnp.inf)
+    returns &= ~is_met | (best.point.fun < last.point.fun)
+    tally = put(last.tally, grad_norm=best.tally.grad_norm)
+    return tree.where(returns, best._replace(tally=tally), last)
 
 
 def reach(step: Array, size: Array) -> Array:

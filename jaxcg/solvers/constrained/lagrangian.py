@@ -2,7 +2,8 @@
 
 Each *round* minimises, within the bounds, the Lagrangian plus a quadratic penalty, and then shifts
 the multipliers. It needs one sum of the rows' gradients and no Jacobian, so its memory is linear.
-The rows' units are measured before each round, by a few probes in random directions.
+Units are measured between rounds, by a few probes in random directions. If the violation ceases
+to fall, a round *restores*: it minimises the penalty alone, and only that can show infeasibility.
 """
 
 import dataclasses
@@ -16,7 +17,7 @@ from jaxcg import tree
 from jaxcg.inputs.limits import UNLIMITED
 from jaxcg.results.status import RUNNING, Status
 from jaxcg.solvers import precision
-from jaxcg.solvers.constrained import base
+from jaxcg.solvers.constrained import base, units
 from jaxcg.solvers.constrained.base import Constrained, PrimalDual, Reading, Request, put, reach
 from jaxcg.solvers.minimiser import state as states
 from jaxcg.solvers.minimiser import stopping
@@ -25,11 +26,13 @@ from jaxcg.solvers.minimiser.state import Plan, Point, State, Tally
 
 # This many probes give a unit to within a factor of three. Their length is eps to this power.
 PROBES, PROBE_LENGTH = 4, 0.5
+# Where each set of them begins: for the rows' terms, the variables' lengths, and the rows' units.
+_TERMS, _LENGTHS, _MOTION, _ITERATING = range(0, 4 * PROBES, PROBES)
 # The penalty starts at this many times the objective's curvature.
 PENALTY = 1000.0
 # It is multiplied by RAISE after a round that has not cut the violation to this fraction.
 RAISE, ENOUGH = 10.0, 0.25
-# The rows contradict each other if this many such rounds in a row each keep this share of it.
+# Progress has ended if this many such rounds in a row each keep this share of it.
 MOST_STRAIN, KEPT = 7, 0.9
 # A round is undone if it raises the violation to this many units, and this many times.
 WILD, WILDER = 0.3, 10.0
@@ -56,6 +59,7 @@ class _Round(NamedTuple):
     value: Array  # and the penalised value at the last such step
     status: Array  # of the inner solve, or RUNNING if that was cut short
     confirms: Array  # it only seeks a bound on the value at its start
+    restores: Array
 
 
 class _State(NamedTuple):
@@ -63,9 +67,13 @@ class _State(NamedTuple):
     point: Reading
     multipliers: Array
     penalty: Array
-    units: Array
-    probes: Array  # how many have been made. -1 is before the start, and PROBES within a round
-    squares: Array  # the sum of the squared changes of each row in them
+    units: Array  # of the rows
+    unit: Array  # of the variables,
+    size: Array  # and their sizes
+    probes: Array  # the next one. It is -1 before the start
+    changes: Array  # the norm of each row's changes in a set of them
+    pulls: Array  # and that of each variable's derivatives
+    best: PrimalDual  # the lowest feasible iterate, with an infinite value if there is none
     curvature: Array  # the objective's, in the sizes of the variables
     round: _Round
     rounds: Array
@@ -92,19 +100,28 @@ class Lagrangian(Constrained):
     def begin(self) -> _State:
         point = self.blank._replace(x=self.x0)
         zero, none, zeros = point.fun, jnp.int32(0), point.rows.values
-        round_ = _Round(point, zero + jnp.inf, none, zero, none, jnp.asarray(False))
+        round_ = _Round(
+            point, zero + jnp.inf, none, zero, none, jnp.asarray(False), jnp.asarray(False)
+        )
         return _State(
-            self._inner.begin(), point, zeros, zero + 1, zeros + 1, none - 1, zeros, zero, round_,
-            none, none, none, zero, base.new_tally(zero),
+            self._inner.begin(), point, zeros, zero + 1, zeros + 1, point.jac, point.jac, none - 1,
+            zeros, point.jac, base.no_best(point), zero, round_, none, none, none, zero,
+            base.new_tally(zero),
         )  # fmt: skip
 
     def ask(self, state: _State) -> Request:
-        x = state.point.x
-        move = self.eps**PROBE_LENGTH * self.size(x) * _scatter(x, state.probes)
-        probe = jnp.where(state.probes < 0, x, self.box.clip(x + move))
-        return self._request(
-            state, jnp.where(state.probes < PROBES, probe, self._inner.ask(state.inner))
-        )
+        x, probes = state.point.x, state.probes
+        size = jnp.where(probes < _LENGTHS, abs(x), jnp.where(probes < _MOTION, 0, state.size))
+        move = self.eps**PROBE_LENGTH * size * _scatter(x, probes)
+        probe = jnp.where(probes < 0, x, self.box.clip(x + move))
+        x = jnp.where(probes < _ITERATING, probe, self._inner.ask(state.inner))
+        weights = _scatter(state.units, probes) / self._terms(state)[1:]
+        random = Request(x, weights, jnp.zeros_like(weights))
+        is_random = (probes >= _LENGTHS) & (probes < _MOTION)
+        return tree.where(is_random, random, self._request(state, x))
+
+    def _terms(self, state: _State) -> Array:
+        return units.terms(state.point, state.changes / PROBES**0.5)
 
     def _request(self, state: _State, x: Array) -> Request:
         return Request(x, state.multipliers, state.penalty / state.units / state.units)
@@ -114,45 +131,76 @@ class Lagrangian(Constrained):
 
     def tell(self, state: _State, reading: Reading) -> _State:
         state, reading = base.count(state, nfev=1), reading._replace(x=self.ask(state).x)
-        state = lax.cond(state.probes < PROBES, self._measure, self._iterate, state, reading)
+        state = lax.cond(state.probes < _ITERATING, self._measure, self._iterate, state, reading)
         return base.end(
             state,
             (
-                (state.probes >= PROBES) & (state.tally.nit >= self.limits.maxiter),
+                (state.probes >= _ITERATING) & (state.tally.nit >= self.limits.maxiter),
                 Status.MAX_ITERATIONS,
             ),
             (state.tally.nfev >= self.limits.maxfev, Status.MAX_EVALUATIONS),
         )
 
     def found(self, state: _State) -> PrimalDual:
-        point = state.point
+        is_met = state.point.rows.hold(state.units, self.eps)
+        return base.better(self._last(state), state.best, is_met)
+
+    def _last(self, state: _State) -> PrimalDual:
+        point = state.point._replace(jacobian=None)
         multipliers = state.multipliers + self._request(state, point.x).shift(point.rows)
-        return PrimalDual(point._replace(jacobian=None), multipliers, state.units, state.tally)
+        return PrimalDual(point, multipliers, state.units, state.size, state.tally)
+
+    def _noted(self, state: _State, terms: Array | float = 0) -> _State:
+        """`state`, with its iterate as the best if it is. The rows' `terms` are seldom known."""
+        point = state.point
+        is_best = point.rows.hold(terms, self.eps) & (point.fun <= state.best.point.fun)
+        return put(state, best=tree.where(is_best, self._last(state), state.best))
+
+    def _start(self, state: _State, reading: Reading) -> _State:
+        unknown = jnp.full_like(reading.x, jnp.inf)[None]
+        inside, moves = units.inside(self, reading, unknown, state.tally.nfev)
+        tally = put(state.tally, grad_norm=self.grad_norm(reading.x, reading.jac))
+        floor = stopping.floor(abs(reading.fun))
+        state = put(state, point=reading, floor=floor, tally=tally)
+        started = base.end(self._noted(put(state, probes=_TERMS)), *self.faults(reading))
+        return tree.where(moves, put(state, point=reading._replace(x=inside)), started)
 
     def _measure(self, state: _State, reading: Reading) -> _State:
         """Take in the start or a probe. After the last, conclude the round."""
-        tally = put(state.tally, grad_norm=self.grad_norm(reading.x, reading.jac))
-        floor = stopping.floor(abs(reading.fun))
-        started = put(state, point=reading, floor=floor, tally=tally)
-        state = tree.where(state.probes < 0, base.end(started, *self.faults(reading)), state)
-        point, length = state.point, self.eps**PROBE_LENGTH
+        point, length, probes = state.point, self.eps**PROBE_LENGTH, state.probes
         change = (reading.rows.values - point.rows.values) / length
         curvature = abs(tree.dot(reading.jac - point.jac, reading.x - point.x)) / length**2
-        state = put(
+
+        def summed(norm: Array, more: Array, first: int) -> Array:
+            is_in = (probes >= first) & (probes < first + PROBES) & jnp.isfinite(more)
+            return jnp.hypot(jnp.where(probes == first, 0, norm), jnp.where(is_in, more, 0))
+
+        is_curved = jnp.isfinite(curvature) & (probes >= _MOTION)
+        probed = put(
             state,
-            probes=state.probes + 1,
-            squares=state.squares + jnp.where(jnp.isfinite(change), change**2, 0),
-            curvature=state.curvature + jnp.where(jnp.isfinite(curvature), curvature, 0),
+            probes=probes + 1,
+            changes=summed(summed(state.changes, change, _TERMS), change, _MOTION),
+            pulls=summed(state.pulls, reading.jacobian, _LENGTHS),
+            curvature=state.curvature + jnp.where(is_curved, curvature, 0),
         )
-        return tree.when(state.probes == PROBES, self._conclude, state)
+        state = tree.where(probes < 0, self._start(state, reading), probed)
+        state = tree.when(state.probes == _MOTION, self._resized, state)
+        return tree.when(state.probes == _ITERATING, self._conclude, state)
+
+    def _resized(self, state: _State) -> _State:
+        """With the variables' units, from the lengths that the objective and all rows give."""
+        x, of_objective = state.point.x, self._terms(state)[0] / abs(state.point.jac)
+        lengths = units.evened(jnp.minimum(of_objective, PROBES**0.5 / state.pulls))[None]
+        unit = units.measure(x, lengths, self.box, state.unit, self.eps)
+        unit = jnp.where(state.rounds == 0, unit, jnp.maximum(state.unit, abs(x)))
+        return put(state, unit=unit, size=units.sizes(x, lengths, unit, self.eps))
 
     def _iterate(self, state: _State, reading: Reading) -> _State:
         """One reading of the inner solve."""
         inner, round_, value = self._inner, state.round, self._value(state, reading)
         request, before = self._request(state, reading.x), state.inner.tally
-        carry = inner.tell(
-            state.inner, Point(reading.x, value, reading.jac - reading.jacobian, reading)
-        )
+        gradient = jnp.where(round_.restores, 0, reading.jac) - reading.jacobian
+        carry = inner.tell(state.inner, Point(reading.x, value, gradient, reading))
         now = inner.finish(carry)
         point: Reading = now.aux
 
@@ -163,14 +211,16 @@ class Lagrangian(Constrained):
         is_off = ~point.rows.hold(state.units, self.eps)
         ends = (
             ~inner.is_running(carry)
-            | (is_slow & is_off & ~round_.confirms & (state.strain == 0))
-            | self._is_wild(state, point)
+            | jnp.where(round_.restores, ~is_off, self._is_wild(state, point))
+            | (is_slow & is_off & ~round_.confirms & ~round_.restores & (state.strain == 0))
         )
         state = put(
             state,
             inner=carry,
             point=point,
-            probes=jnp.where(ends, 0, PROBES),
+            probes=jnp.where(
+                ~ends, _ITERATING, jnp.where(inner.is_running(carry), _MOTION, _TERMS)
+            ),
             round=put(
                 round_,
                 look=jnp.where(looks, now.nit + jnp.maximum(now.nit // 2, FIRST_LOOK), round_.look),
@@ -183,10 +233,10 @@ class Lagrangian(Constrained):
         state = base.count(
             state, **{k: getattr(carry.tally, k) - getattr(before, k) for k in counts}
         )
-        leeway = self.limits.gtol * jnp.sum(self.size(point.x)) + self._rounding(state, point)
-        is_tight = self._is_tight(state, leeway)
+        leeway = self.limits.gtol * jnp.sum(state.size) + self._rounding(state, point)
+        is_tight = self._is_tight(state, leeway) & ~round_.restores
         return base.end(
-            state,
+            self._noted(state),
             (~is_off & is_tight & (now.grad_norm <= self.limits.gtol), Status.CONVERGED),
             (~is_off & (point.fun <= self.limits.ftarget), Status.TARGET_REACHED),
         )
@@ -195,7 +245,8 @@ class Lagrangian(Constrained):
         """The augmented Lagrangian."""
         request = self._request(state, point.x)
         shift = request.shift(point.rows)
-        return point.fun + tree.dot(shift / request.stiffness, state.multipliers + shift / 2)
+        fun = jnp.where(state.round.restores, 0, point.fun)
+        return fun + tree.dot(shift / request.stiffness, state.multipliers + shift / 2)
 
     def _is_wild(self, state: _State, point: Reading) -> Array:
         most = jnp.maximum(WILDER * state.round.violation, WILD)
@@ -215,21 +266,22 @@ class Lagrangian(Constrained):
 
     def _conclude(self, state: _State) -> _State:
         """The verdict on the round that has ended, and the start of the next."""
-        motion, is_first = jnp.sqrt(state.squares / PROBES), state.rounds == 0
-        units = state.point.rows.units(motion)
-        violation = reach(state.point.rows.excess, units)
+        motion, is_first = state.changes / PROBES**0.5, state.rounds == 0
+        of_rows = state.point.rows.units(motion)
+        violation = reach(state.point.rows.excess, of_rows)
+        state = tree.where(is_first, state, self._noted(state, motion))
         first = put(
             state,
             penalty=self._first_penalty(state),
-            units=units,
+            units=of_rows,
             round=put(state.round, violation=violation),
         )
         later = tree.where(state.round.confirms, self._confirmed(state), self._next(state, motion))
-        state = tree.where(is_first, first, later)
+        later = tree.where(state.round.restores, self._restored(state, motion), later)
+        state = tree.where(is_first, self._noted(first, motion), later)
         return put(
             state,
             inner=self._resumed(state.inner, state.point.x, state.round.status == RUNNING),
-            squares=jnp.zeros_like(units),
             round=put(state.round, start=state.point, look=0, value=jnp.inf, status=RUNNING),
             rounds=state.rounds + 1,
         )
@@ -248,41 +300,53 @@ class Lagrangian(Constrained):
         is_met = point.rows.hold(motion, eps) & self._is_tight(state, leeway)
         is_done, has_fallen = is_met & (last.status != RUNNING), _is(last, Status.UNBOUNDED)
         is_off = ~point.rows.hold(motion, eps, eps**-BLURRED)
-        undoes = is_off & (has_fallen | self._is_wild(state, point))
+        returns = is_done & state.best.is_below(point.fun, eps)
+        undoes = (is_off & (has_fallen | self._is_wild(state, point))) | returns
+        is_done &= ~returns
         is_slow &= ~is_met
         strain = jnp.where(
             is_slow & ~undoes & (violation > KEPT * last.violation), state.strain + 1, 0
         )
-        failure = jnp.where(is_off, np.int32(Status.INFEASIBLE), np.int32(Status.STALLED))
+        restores = is_off & (strain >= MOST_STRAIN)
         ended = base.end(
             state,
             (has_fallen & ~is_off, Status.UNBOUNDED),
             (is_done & _is(last, Status.CONVERGED), self._success),
             (is_done & (state.doubts >= DOUBTS), last.status),
-            ((strain >= MOST_STRAIN) | (state.rounds >= MOST_ROUNDS), failure),
+            (((strain >= MOST_STRAIN) & ~is_off) | (state.rounds >= MOST_ROUNDS), Status.STALLED),
         )
         # A change of units spoils what the inner solve has learnt.
-        units = point.rows.units(motion)
-        is_alike = (units < ALIKE * state.units) & (state.units < ALIKE * units)
-        units = jnp.where(is_alike | undoes, state.units, units)
+        of_rows = point.rows.units(motion)
+        is_alike = (of_rows < ALIKE * state.units) & (state.units < ALIKE * of_rows)
+        of_rows = jnp.where(is_alike | undoes, state.units, of_rows)
         # Near the end a stiffer penalty is no help to an inner solve that rounding has stopped.
         raises = undoes | (is_slow & (is_off | ~_is(last, Status.STALLED)))
         factor = jnp.where(is_done, 1 / EASE, jnp.where(raises, RAISE, 1))
+        back = tree.where(returns, state.best.point._replace(jacobian=point.jacobian), last.start)
         following = put(
             state,
-            point=tree.where(undoes, last.start, point),
-            multipliers=state.multipliers + jnp.where(undoes, 0, shift),
+            point=tree.where(undoes, back, point),
+            multipliers=jnp.where(restores, 0, state.multipliers + jnp.where(undoes, 0, shift)),
             penalty=factor * state.penalty,
-            units=units,
+            units=of_rows,
             round=put(
                 last,
-                violation=jnp.where(undoes, last.violation, reach(gaps, units)),
-                status=jnp.where(undoes | is_done, 0, RUNNING),
+                violation=jnp.where(undoes, last.violation, reach(gaps, of_rows)),
+                status=jnp.where(undoes | is_done | restores, 0, RUNNING),
+                restores=restores,
                 confirms=is_done,
             ),
             strain=strain,
         )
         return tree.where(self.is_running(ended), following, ended)
+
+    def _restored(self, state: _State, motion: Array) -> _State:
+        """After a round that has minimised the violation alone: end, or else begin again."""
+        is_off = ~state.point.rows.hold(motion, self.eps, self.eps**-BLURRED)
+        is_least = _is(state.round, Status.CONVERGED) & (state.best.point.fun == jnp.inf)
+        state = base.end(state, (is_off & is_least, Status.INFEASIBLE), (is_off, Status.STALLED))
+        round_ = put(state.round, violation=1, status=0, restores=False)
+        return put(state, round=round_, strain=0)
 
     def _confirmed(self, state: _State) -> _State:
         """After a round with an eased penalty, from a feasible point that could not be confirmed.
@@ -310,7 +374,7 @@ class Lagrangian(Constrained):
 
     def _first_penalty(self, state: _State) -> Array:
         """From the objective's mean curvature or slope, with each variable in its own size."""
-        point, size = state.point, self.size(state.point.x)
+        point, size = state.point, state.size
         count = jnp.maximum(jnp.sum(size > 0).astype(size.dtype), 1)
         slope = tree.norm(size * point.jac) / jnp.sqrt(count)
         scale = jnp.maximum(state.curvature / (PROBES * count), slope)

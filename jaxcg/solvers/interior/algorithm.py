@@ -17,7 +17,6 @@ from jaxcg.oracle import sparsity
 from jaxcg.oracle.function import Product
 from jaxcg.oracle.objective import Objective
 from jaxcg.solvers.algorithm import Problem
-from jaxcg.solvers.constrained import base
 from jaxcg.solvers.constrained.base import Reading, Rows
 from jaxcg.solvers.interior import structure
 from jaxcg.solvers.interior.solver import InteriorPoint
@@ -47,8 +46,7 @@ class Sparse(NamedTuple):
         rows = Rows(jnp.zeros_like(self.ends[0]), *self.ends)
         entries, zeros = jnp.zeros(len(self.structure.jacobian.rows), x0.dtype), jnp.zeros_like(x0)
         blank = Reading(zeros, zeros[0], zeros, blank_aux(self.objective), rows, entries)
-        first = base.first_size(x0, limits.bounds)
-        return InteriorPoint(x0, first, limits, blank, eps, max_norm, self.structure, self.warm)
+        return InteriorPoint(x0, limits, blank, eps, max_norm, self.structure, self.warm)
 
     def read(self, request: Request) -> SecondOrder:
         """The functions, with their first and second derivatives."""

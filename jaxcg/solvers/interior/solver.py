@@ -50,7 +50,7 @@ class InteriorPoint(Setup):
             **dict.fromkeys(("mu", "shift", "floor"), zero),
             **dict.fromkeys(("idle", "short", "rounds"), none),
             is_blind=jnp.asarray(False),
-            best=PrimalDual(self.blank._replace(fun=zero + jnp.inf, jacobian=None), y, y, tally),
+            best=base.no_best(self.blank),
             tally=tally,
         )
 

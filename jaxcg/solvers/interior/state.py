@@ -217,7 +217,7 @@ class Setup(Constrained):
         y = jnp.where(holds & (state.mode != RESTORING), now.y, 0)
         norm = self.grad_norm(point.x, self.gradient(point, y)[:n])
         tally = base.put(state.tally, grad_norm=norm)
-        return PrimalDual(point._replace(jacobian=None), y, units.w[n:], tally)
+        return PrimalDual(point._replace(jacobian=None), y, units.w[n:], units.w[:n], tally)
 
 
 def signed(v: Array) -> Array:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.solvers.constrained import base
 from jaxcg.solvers.constrained.base import Reading
 from jaxcg.solvers.interior.state import Setup, Units
 
@@ -22,6 +21,8 @@ ODD, DOUBT = 0.1, 1e3
 ZERO = 1e-13
 # What is remembered of a magnitude falls by this factor in an iteration.
 MEMORY = 0.7
+# As x vanishes its size stays at eps to this power of its peak, since hidden terms may not.
+LEAST_SIZE = 0.25
 
 
 def first(setup: Setup, point: Reading, hessian: Array) -> Units:
@@ -58,7 +59,7 @@ def measure(
     before, is_free = old.w[: setup.n], setup.box.lower < setup.box.upper
     x = jnp.where((abs(point.x) > ZERO * before) | (old.peak > 0), abs(point.x), 0)
     peak = jnp.maximum(old.peak, x)
-    recent = jnp.maximum(x, jnp.maximum(MEMORY * old.recent, setup.eps**base.LEAST_SIZE * peak))
+    recent = jnp.maximum(x, jnp.maximum(MEMORY * old.recent, setup.eps**LEAST_SIZE * peak))
     curvature = jnp.minimum(abs(setup.structure.diagonal(hessian)), old.curvature)
     slopes = jnp.where(is_free, abs(point.jac), 0)
     lifted = _least(setup, _matching(setup, point, recent))

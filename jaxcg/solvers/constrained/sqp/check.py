@@ -1,7 +1,9 @@
 """The check of a minimum: one probe along each direction that the active rows leave free.
 
 Those directions are columns of the factor. A BFGS update for each in turn makes them conjugate, so
-that the next step is Newton's, whatever the matrix was before.
+that the next step is Newton's, whatever the matrix was before. A probe that finds a slope but no
+curvature is made longer, and so measures the unit along its direction. The directions that show
+neither are probed together, both ways, for a saddle of a higher order.
 """
 
 import jax.numpy as jnp
@@ -24,9 +26,8 @@ JUMP = 0.03
 
 def begin(state: State, free: Array, appreciable: Array) -> State:
     """Start to probe so many directions."""
-    check = put(
-        state.check, free=free, allowance=appreciable, noise_floor=0, column=NONE, sharpest=0
-    )
+    check = put(state.check, free=free, allowance=appreciable, stiffness=0, sharpest=0)
+    check = put(check, column=0, length=1, flat=jnp.zeros_like(state.x))
     watch = put(state.watch, idle=0, record=jnp.inf)
     return put(state, phase=states.CHOOSING, check=check, watch=watch)
 
@@ -34,27 +35,30 @@ def begin(state: State, free: Array, appreciable: Array) -> State:
 def advance(solver: Constrained, state: State) -> State:
     """Go on to the next column. After the last, leave a saddle if this is one, or else plan."""
     model, check, point = state.model, state.check, states.seen(state, state.point)
-    x, size = point.x, solver.size(point.x)
-    is_later = jnp.arange(len(x), dtype=jnp.int32) > check.column
-    left = is_later & (model.slots == NONE) & jnp.any(model.factor != 0, axis=0)
+    x, n, size, box = point.x, len(point.x), state.units.size, state.fence
+    left = (model.slots == NONE) & jnp.any(model.factor != 0, axis=0)
+    left = jnp.concatenate([left, jnp.full(2, jnp.any(check.flat != 0))])
+    left &= jnp.arange(n + 2, dtype=jnp.int32) >= check.column
     column = jnp.argmax(left)
     jumps = ~left.any() & (check.sharpest < 0) & (point.fun < check.saddle - check.allowance)
-    s = jnp.where(jumps, check.escape, model.factor[:, column])
-    s = jnp.where(model.side[-len(x) :] != 0, 0, s)
-    s *= jnp.where(jumps, JUMP, _length(solver.eps)) / reach(s, size)
+    jumps &= ~state.units.are_too_long
+    s = jnp.where(column == n, check.flat, -check.flat)
+    s = jnp.where(column < n, model.factor[:, jnp.minimum(column, n - 1)], s)
+    s = jnp.where(model.side[-n:] != 0, 0, jnp.where(jumps, check.escape, s))
+    length = check.length * _length(solver.eps)
+    s *= jnp.where(jumps, jnp.maximum(JUMP, reach(s, size)), length) / reach(s, size)
     s = jnp.where(jnp.isfinite(s), s, 0)
 
     def trespass(s: Array) -> Array:
         rows = point.rows._replace(values=point.rows.values + times(point.jacobian, s))
         of_rows = jnp.where(jumps, reach(rows.excess, state.merit.units), 0)
-        return reach(x + s - solver.box.clip(x + s), size) + of_rows
+        return reach(x + s - box.clip(x + s), size) + of_rows
 
+    after = jnp.where(state.units.are_too_long, states.RESTARTING, states.PLANNING)
     return put(
         state,
-        phase=jnp.where(
-            left.any(), states.PROBING, jnp.where(jumps, states.JUMPING, states.PLANNING)
-        ),
-        x=solver.box.clip(x + jnp.where(trespass(-s) < trespass(s), -s, s)),
+        phase=jnp.where(left.any(), states.PROBING, jnp.where(jumps, states.JUMPING, after)),
+        x=box.clip(x + jnp.where((trespass(-s) < trespass(s)) & (column < n), -s, s)),
         check=put(check, column=column, saddle=jnp.where(jumps, point.fun, check.saddle)),
     )
 
@@ -65,35 +69,76 @@ def _length(eps: float) -> float:
 
 def measure(solver: Constrained, state: State, old: Reading, new: Reading) -> State:
     """Take in a probe. `old` and `new` are the iterate and the reading, as they are seen."""
-    model, check, eps = state.model, state.check, solver.eps
+    model, check, eps, size = state.model, state.check, solver.eps, state.units.size
     s, change = new.x - old.x, states.gradient_change(model, old, new)
-    curvature = tree.dot(s, change)
-    y = abs(model.multipliers[: len(old.jacobian)])
-    slopes = abs(old.jac) + times(y, abs(old.jacobian))
-    noise = eps * (tree.dot(abs(s), slopes) + _length(eps) * check.allowance)
+    curvature, y = tree.dot(s, change), model.multipliers[: len(old.jacobian)]
+    pulls = jnp.where(
+        state.restoring, state.point.rows.excess / state.merit.units / state.merit.units, y
+    )
+    slopes = abs(old.jac) + times(abs(pulls), abs(old.jacobian))
+    rounding = eps * tree.dot(abs(s), slopes)
+    noise = rounding + eps * _length(eps) * check.allowance
+    slope = abs(tree.dot(s, old.jac - times(y, old.jacobian)))
+    has_slope = slope > eps ** (base.FEASIBLE - 1) * rounding
+    is_positive = curvature > POSITIVE * noise
 
     # Rounding and bounds may have bent the probe, so find how far it went along its column.
-    column, size = model.factor[:, check.column], solver.size(old.x)
+    columns = jnp.arange(len(s), dtype=jnp.int32)
+    column = model.factor[:, jnp.minimum(check.column, len(s) - 1)]
     scaled = jnp.where(size > 0, column / size, 0)
-    along = tree.dot(jnp.where(size > 0, s / size, 0), scaled) / tree.dot(scaled, scaled)
-    axis = (jnp.arange(len(s), dtype=jnp.int32) == check.column).astype(s.dtype)
-    # Where it is not positive, its magnitude stands in, and no less than rounding could hide.
-    stand_in = axis * jnp.maximum(abs(curvature), noise) / along
-    turned = jnp.where(curvature > POSITIVE * noise, times(change, model.factor), stand_in)
+    longest = tree.max_norm(scaled)
+    scaled /= longest
+    along = tree.dot(jnp.where(size > 0, s / size, 0), scaled) / tree.dot(scaled, scaled) / longest
+    axis = (columns == check.column).astype(s.dtype)
+    turned = times(change, model.factor)
+    # Where it is not positive, its magnitude stands in, and no less than rounding could hide. With
+    # no slope, the coupling to later columns is kept as in Gill and Murray's modified Cholesky
+    # factorisation, which turns one of them to the negative curvature of a saddle like x y.
+    is_coupled = abs(turned) > NEGATIVE * eps * times(slopes, abs(model.factor))
+    is_coupled &= (columns > check.column) & (model.slots == NONE) & ~has_slope
+    coupling = jnp.where(is_coupled, turned, 0)
+    least = jnp.where(is_coupled.any(), tree.norm(coupling), jnp.where(has_slope, 0, abs(along)))
+    pivot = jnp.maximum(jnp.maximum(abs(curvature), noise) / abs(along), least)
+    turned = jnp.where(is_positive, turned, coupling + axis * jnp.sign(along) * pivot)
+    is_column = check.column < len(s)
+    factor = jnp.where(is_column, states.bfgs(model.factor, along * axis, turned), model.factor)
 
-    is_sharper = (curvature < -NEGATIVE * noise) & (curvature < check.sharpest)
+    # A slope may go on for as long as no curvature shows, and a domain may end within a probe.
+    room = jnp.maximum(*(state.fence.reach(old.x, way) for way in (s, -s)))
+    growth = jnp.where(new.is_finite, jnp.minimum(eps**-0.25, room), eps**0.25)
+    is_sharp = curvature < -NEGATIVE * noise
+    is_blind = state.watch.unmoved & (rounding == 0)  # at a start with no gradient
+    is_faint = (abs(curvature) > NEGATIVE * rounding) | (is_blind & ~is_column)
+    is_short = jnp.where(has_slope, slope * (slope / noise) < NEGATIVE * check.allowance, is_faint)
+    fall = -curvature * jnp.maximum(JUMP / (check.length * _length(eps)), 1) ** 2  # in a jump
+    is_short &= (
+        ~is_positive
+        & ~(is_sharp & (fall > NEGATIVE * check.allowance))
+        & (growth > 2)
+        & (check.length >= 1)
+    )
+    is_short &= check.length < eps**-3
+    is_long = ~new.is_finite & (check.length > eps) & (check.length <= 1)
+    # An inflection curves down on one side only.
+    turns = is_blind & is_positive & is_column & (check.length == 1)
+    repeats, growth = is_short | is_long | turns, jnp.where(turns, -1, growth)
+    is_sharper = is_sharp & ~repeats & (curvature < check.sharpest)
+    is_flat = ~has_slope & ~is_positive & is_column
     check = put(
         check,
-        noise_floor=check.noise_floor
-        + jnp.where(new.is_finite, curvature, 0).clip(0) * (eps / _length(eps)) ** 2,
+        stiffness=check.stiffness
+        + jnp.where(new.is_finite, curvature, 0).clip(0) / (check.length * _length(eps)) ** 2,
+        column=check.column + jnp.where(repeats, 0, 1),
+        length=jnp.where(repeats, check.length * growth, 1),
+        flat=check.flat + jnp.where(is_flat & new.is_finite & ~repeats, s, 0),
         sharpest=jnp.where(is_sharper, curvature, check.sharpest),
         escape=jnp.where(is_sharper, s, check.escape),
     )
-    factor = states.bfgs(model.factor, along * axis, turned)
     return put(state, phase=states.CHOOSING, model=model._replace(factor=factor), check=check)
 
 
-def land(state: State, reading: Reading) -> State:
-    """Take the point beside a saddle, if all is finite there."""
-    moved = put(base.count(state, nit=1), point=reading, check=put(state.check, free=NONE))
-    return put(tree.where(reading.is_finite, moved, state), phase=states.PLANNING)
+def land(solver: Constrained, state: State, reading: Reading) -> State:
+    """Begin afresh from a point that no search has led to, if all is finite there."""
+    moved = put(base.count(state, nit=1), phase=states.RESTARTING, point=reading, fence=solver.box)
+    moved = put(moved, units=put(state.units, ceiling=jnp.full_like(state.x, jnp.inf)))
+    return tree.where(reading.is_finite, moved, put(state, phase=states.PLANNING))

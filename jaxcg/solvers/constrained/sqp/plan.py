@@ -9,15 +9,13 @@ from jax import Array
 from jaxcg import tree
 from jaxcg.results.status import Status
 from jaxcg.solvers import precision
-from jaxcg.solvers.constrained import base
+from jaxcg.solvers.constrained import base, units
 from jaxcg.solvers.constrained.base import Constrained, Reading, put, reach
 from jaxcg.solvers.constrained.sqp import check, quadratic, search
 from jaxcg.solvers.constrained.sqp import state as states
 from jaxcg.solvers.constrained.sqp.quadratic import NONE, QuadraticProgram, times
 from jaxcg.solvers.constrained.sqp.state import Merit, State, Watch
 
-# With no curvature known, a step without constraints has this length.
-FIRST_STEP = 1.0
 # One unit of violation costs at most this many of the objective's, at first. That is raised by the
 # factor RAISE with each restart, and whenever an elastic step keeps this share of the violation.
 PENALTY, RAISE, KEPT = 100.0, 10.0, 0.9
@@ -52,20 +50,25 @@ class _Standing(NamedTuple):
 
 def restart(solver: Constrained, state: State) -> State:
     """Forget the curvature, the weights and the units."""
-    point = state.point
-    units = point.rows.units(states.motion(point, solver.size(point.x)), state.restoring)
-    point = states.seen(put(state, merit=put(state.merit, units=units)), point)
-    size = jnp.where(solver.first > 0, jnp.maximum(abs(point.x), solver.first), 0)
-    scale = tree.norm(size * point.jac)
+    point, eps, old = state.point, solver.eps, state.units
+    lengths = units.lengths(point)
+    unit = jnp.minimum(units.measure(point.x, lengths, solver.box, old.unit, eps), old.ceiling)
+    size = units.sizes(point.x, lengths, unit, eps)
+    of_rows = point.rows.units(states.motion(point, size), state.restoring)
+    point = states.seen(put(state, merit=put(state.merit, units=of_rows)), point)
+    scale = tree.norm(unit * point.jac)
     scale = jnp.where(scale > 0, scale, jnp.where(point.fun != 0, abs(point.fun), 1))
     penalty = PENALTY * scale * RAISE ** state.tally.nrestart.astype(scale.dtype)
     return put(
         state,
         phase=states.PLANNING,
-        model=state.model._replace(factor=jnp.diag(size * jnp.sqrt(FIRST_STEP / scale))),
-        merit=Merit(jnp.zeros_like(units), units, penalty, jnp.int32(0)),
-        watch=Watch(jnp.int32(0), jnp.full_like(scale, jnp.inf), jnp.asarray(True)),
-        check=put(state.check, free=NONE, noise_floor=0, saddle=jnp.inf),
+        model=state.model._replace(factor=jnp.diag(unit / jnp.sqrt(scale))),
+        units=put(old, unit=unit, size=size),
+        merit=Merit(jnp.zeros_like(of_rows), of_rows, penalty, jnp.int32(0)),
+        watch=Watch(
+            jnp.int32(0), jnp.full_like(scale, jnp.inf), jnp.asarray(True), jnp.asarray(True)
+        ),
+        check=put(state.check, free=NONE, stiffness=0),
         goal=RESTORED * point.fun,
         scale=scale,
     )
@@ -73,7 +76,8 @@ def restart(solver: Constrained, state: State) -> State:
 
 def plan(solver: Constrained, state: State) -> State:
     """The state with a new model, and with its next phase or its status."""
-    point = states.seen(state, state.point)
+    size = units.sizes(state.point.x, units.lengths(state.point), state.units.unit, solver.eps)
+    state, point = put(state, units=put(state.units, size=size)), states.seen(state, state.point)
     program = _program(solver, state, point)
     model = quadratic.solve(program, state.model.factor)
     gradient = point.jac - times(model.multipliers[: len(point.jacobian)], point.jacobian)
@@ -92,16 +96,16 @@ def plan(solver: Constrained, state: State) -> State:
 
 def _program(solver: Constrained, state: State, point: Reading) -> QuadraticProgram:
     (values, lower, upper), x, eps = point.rows, point.x, solver.eps
-    units, size, box = state.merit.units, solver.size(x), solver.box
-    norm = jnp.concatenate([units, jnp.where(size > 0, size, 1)])
+    size, box = state.units.size, state.fence
+    norm = jnp.concatenate([state.merit.units, jnp.where(size > 0, size, 1)])
     return QuadraticProgram(
         point.jac,
         point.jacobian,
         # The factor cannot move a fixed variable, so that needs no row.
         jnp.concatenate([lower - values, jnp.where(size > 0, box.lower - x, -jnp.inf)]),
         jnp.concatenate([upper - values, jnp.where(size > 0, box.upper - x, jnp.inf)]),
-        jnp.concatenate([state.merit.penalty / units, jnp.full_like(x, jnp.inf)]),
-        jnp.concatenate([states.rounding(point, eps), eps * abs(x)]) + eps**2 * norm,
+        jnp.concatenate([state.merit.penalty / state.merit.units, jnp.full_like(x, jnp.inf)]),
+        jnp.concatenate([states.rounding(point, eps), eps * abs(x)]) + eps**1.5 * norm,
         norm,
     )
 
@@ -118,7 +122,7 @@ def _weighed(solver: Constrained, state: State, point: Reading) -> tuple[Merit, 
     weights = jnp.clip((merit.weights + least) / 2, least, merit.penalty / units)
     slope = tree.dot(point.jac, model.step) + tree.dot(weights, after - before)
     is_strained = model.is_elastic & (jnp.sum(after / units) > KEPT * jnp.sum(before / units))
-    renewed = point.rows.units(states.motion(point, solver.size(point.x)), False)
+    renewed = point.rows.units(states.motion(point, state.units.size), False)
     merit = put(
         merit,
         weights=weights,
@@ -134,15 +138,19 @@ def _weighed(solver: Constrained, state: State, point: Reading) -> tuple[Merit, 
 def _standing(
     solver: Constrained, state: State, point: Reading, program: QuadraticProgram
 ) -> _Standing:
-    model, eps, x, m = state.model, solver.eps, point.x, len(point.jacobian)
+    model, eps, m = state.model, solver.eps, len(point.jacobian)
     # A variable near zero is judged by its own digits until progress ends, and then by its size.
-    digits, size = abs(x) + eps * solver.first, solver.size(x)
+    digits, size = states.digits(state, eps), state.units.size
     targets = jnp.where(model.side != 0, abs(program.target(model.side)), 0)
     gaps = abs(model.multipliers) * jnp.maximum(targets - program.slack, 0)
     decrement = tree.dot(model.u, model.u) / 2 + jnp.sum(gaps)
     appreciable = precision.share(point.fun, eps) + 2 * states.noise(point, model, size, eps)
-    appreciable += eps**precision.NEAR_ZERO * state.check.noise_floor
-    is_flat = decrement <= eps**NEGLIGIBLE * states.noise(point, model, abs(x), eps)
+    appreciable += eps**precision.NEAR_ZERO * precision.noise_floor(state.check.stiffness, eps)
+    appreciable += tree.dot(abs(model.multipliers[:m]), state.rough)
+    least = abs(point.x) + eps**0.5 * state.units.unit
+    is_flat = decrement <= eps**NEGLIGIBLE * states.noise(point, model, least, eps)
+    # The value hardly feels a small variable, but the step from the probes has its digits.
+    is_flat &= (state.check.free == NONE) | (reach(model.step, least) <= eps**search.SHORT)
     is_exact = jnp.all(abs(point.rows.excess) <= LAST_VIOLATION * program.slack[:m])
     is_exact &= jnp.all(targets[m:] == 0) & ~model.is_elastic
     gtol = jnp.where(state.restoring, -1, solver.limits.gtol)
@@ -151,16 +159,11 @@ def _standing(
         decrement,
         appreciable,
         is_feasible=point.rows.hold(states.motion(point, digits), eps) & ~model.is_elastic,
-        is_nearly_feasible=point.rows.hold(_terms(solver, point), eps) & ~model.is_elastic,
+        is_nearly_feasible=point.rows.hold(states.terms(state, eps), eps) & ~model.is_elastic,
         is_settled=is_exact & (gtol < 0) & (is_flat | (reach(model.step, digits) <= 2 * eps)),
         is_minimal=(decrement <= appreciable) | (reach(model.step, size) <= LAST_STEP * eps),
         meets_gtol=(state.tally.grad_norm <= gtol) & is_tight,
     )
-
-
-def _terms(solver: Constrained, point: Reading) -> Array:
-    """Those of each row, with the constants that may hide in it."""
-    return states.motion(point, abs(point.x) + solver.first)
 
 
 def _decide(solver: Constrained, state: State, point: Reading, now: _Standing) -> State:
@@ -178,22 +181,31 @@ def _decide(solver: Constrained, state: State, point: Reading, now: _Standing) -
     is_stuck = (halts & ~checks & ~is_minimum) | (state.merit.strain > MOST_STRAIN)
     is_spent = (state.tally.nrestart >= RESTARTS) | (state.watch.fresh & now.is_nearly_feasible)
     is_gross = ~restoring & now.is_nearly_feasible & (now.decrement > GROSS * now.appreciable)
-    is_off = ~real.rows.hold(_terms(solver, real), solver.eps, base.ROUGHLY)
+    is_off = ~real.rows.hold(states.terms(state, solver.eps), solver.eps, base.ROUGHLY)
     failure = jnp.where(is_gross, np.int32(Status.LINE_SEARCH_FAILED), np.int32(Status.STALLED))
-    failure = jnp.where(is_off, np.int32(Status.INFEASIBLE), failure)
+    has_best = state.best.point.fun < jnp.inf
+    is_infeasible = restoring & is_minimum & is_off & ~has_best
+    failure = jnp.where(is_infeasible, np.int32(Status.INFEASIBLE), failure)
+    # Near the best point, values may differ by noise alone.
+    is_apart = reach(real.x - state.best.point.x, states.span(state)) > solver.eps**search.SHORT
+    is_higher = is_apart & state.best.is_below(real.fun, solver.eps)
+    is_worse = is_minimum & jnp.where(restoring, has_best, is_higher)
+    returns = is_worse & ~is_restored & (state.tally.nrestart < RESTARTS)
     state = base.end(
         state,
         (~restoring & now.is_feasible & (point.fun < state.floor), Status.UNBOUNDED),
         (now.meets_gtol & (now.is_feasible | is_candidate), Status.CONVERGED),
         (~restoring & now.is_feasible & (point.fun <= limits.ftarget), Status.TARGET_REACHED),
-        (~restoring & is_minimum & (limits.gtol < 0), Status.CONVERGED),
-        (~is_restored & (is_minimum | (is_stuck & is_spent)), failure),
+        (~restoring & is_minimum & ~is_worse & (limits.gtol < 0), Status.CONVERGED),
+        (~is_restored & ~returns & (is_minimum | (is_stuck & is_spent)), failure),
         (state.tally.nit >= limits.maxiter, Status.MAX_ITERATIONS),
     )
     anew = put(
         base.count(state, nrestart=~is_restored & solver.is_running(state)),
-        phase=states.RESTARTING,
-        restoring=~is_restored & (restoring | ~now.is_nearly_feasible),
+        phase=jnp.where(returns, states.JUMPING, states.RESTARTING),
+        x=state.best.point.x,
+        restoring=~is_restored & ~returns & (restoring | ~now.is_nearly_feasible),
+        check=put(state.check, saddle=jnp.inf),
     )
     state = tree.where(checks, check.begin(state, free, now.appreciable), state)
-    return tree.where(is_stuck | is_restored, anew, state)
+    return tree.where(is_stuck | is_restored | returns, anew, state)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import tree
+from jaxcg.inputs.box import Box
 from jaxcg.solvers import precision
 from jaxcg.solvers.constrained import base
 from jaxcg.solvers.constrained.base import FEASIBLE, Constrained, Reading, put, reach
@@ -37,8 +38,8 @@ SOFT, GROW = 0.3, 3.0
 
 
 def begin(solver: Constrained, state: State, slope: Array) -> State:
-    """Start along the model's step."""
-    length = reach(state.model.step, abs(state.point.x) + solver.first)
+    """Start along the model's step. One that rests on the probes may have any length."""
+    length = jnp.where(state.check.free == NONE, reach(state.model.step, states.span(state)), 0)
     step, correction = jnp.minimum(1, LONGEST / length), jnp.zeros_like(state.x)
     search = Search(step, jnp.minimum(slope, 0), correction, jnp.int32(0))
     return put(state, phase=states.SEARCHING, search=search)
@@ -46,7 +47,7 @@ def begin(solver: Constrained, state: State, slope: Array) -> State:
 
 def trial(solver: Constrained, state: State) -> Array:
     """Its next point. A variable that is to be on a bound is exactly there."""
-    box, x = solver.box, state.point.x
+    box, x = state.fence, state.point.x
     side = state.model.side[-len(x) :]
     bound = jnp.where(side > 0, box.lower, box.upper)
     lands = (side != 0) & ((state.search.step == 1) | (x == bound))
@@ -71,30 +72,36 @@ def judge(solver: Constrained, state: State, reading: Reading, old: Reading, new
     change = jnp.where(stays, side * (new.rows.values - old.rows.values), after - before)
     penalty = tree.dot(merit.weights, change)
     rise, by_slopes = new.fun - old.fun + penalty, tree.dot(old.jac + new.jac, s) / 2 + penalty
-    allowed, length = ARMIJO * search.step * search.slope + noise, reach(s, solver.size(old.x))
+    allowed, length = ARMIJO * search.step * search.slope + noise, reach(s, states.span(state))
     may_be_noise = abs(rise - by_slopes) <= eps**FEASIBLE * (abs(old.fun) + state.scale)
     # The cut steps of a wrong gradient would pass for that, so its slopes may only deny a gain.
     by_slopes = jnp.where(search.trials == 0, by_slopes, jnp.maximum(by_slopes, rise))
     rise = jnp.where(may_be_noise & (length <= eps**SHORT), by_slopes, rise)
     is_tame = jnp.max(after / merit.units) <= WILD * jnp.max(before / merit.units, initial=1)
-    was, now = (states.motion(point, solver.size(old.x)) for point in (old, new))
+    was, now = (states.motion(point, states.span(state)) for point in (old, new))
     is_tame &= ~jnp.any((states.violations(reading.rows, rounding) > 0) & (now < COLLAPSE * was))
     is_finite = reading.is_finite & jnp.isfinite(rise)
+    rough = _roughness(state.point, reading, eps)
+    state = put(state, rough=jnp.maximum(state.rough, rough))
 
     def accept() -> State:
         gain, watch, check = -rise - 2 * noise, state.watch, state.check
-        learns = reach(s, abs(old.x) + eps * solver.first) > SHORTEST * eps
+        learns = reach(s, states.digits(state, eps)) > SHORTEST * eps
         factor = jnp.where(learns, _learnt(state, old, new), state.model.factor)
         allowance = check.allowance + jnp.minimum(rise, 0)
         return put(
             base.count(state, nit=1),
             phase=states.PLANNING,
             point=reading,
+            units=put(state.units, ceiling=jnp.full_like(s, jnp.inf)),
+            fence=solver.box,
+            rough=jnp.where(length <= eps**SHORT, state.rough, 0),
             model=state.model._replace(factor=factor),
             watch=put(
                 watch,
                 idle=jnp.where(gain > eps**FEASIBLE * abs(old.fun), 0, watch.idle + 1),
                 fresh=watch.fresh & (gain <= precision.share(old.fun, eps)),
+                unmoved=False,
             ),
             check=put(check, allowance=allowance, free=jnp.where(allowance < 0, NONE, check.free)),
         )
@@ -113,9 +120,12 @@ def judge(solver: Constrained, state: State, reading: Reading, old: Reading, new
         )
         fails = (search.trials >= TRIALS) | (is_finite & ~corrects & (fall <= noise))
         given_up = put(state.watch, idle=states.PATIENCE, record=0)
+        fence, is_fenced = _fenced(state, reading, solver.box)
+        phase = jnp.where(fails | is_fenced, states.PLANNING, states.SEARCHING)
         return put(
             state,
-            phase=jnp.where(fails, states.PLANNING, states.SEARCHING),
+            phase=jnp.where(state.units.are_too_long, states.RESTARTING, phase),
+            fence=fence,
             search=later,
             watch=tree.where(fails, given_up, state.watch),
         )
@@ -123,11 +133,37 @@ def judge(solver: Constrained, state: State, reading: Reading, old: Reading, new
     return lax.cond(is_finite & is_tame & (rise <= allowed), accept, reject)  # type: ignore[no-any-return]
 
 
+def _roughness(old: Reading, new: Reading, eps: float) -> Array:
+    """The part of each row's change that neither its derivatives nor their terms account for."""
+    s = new.x - old.x
+    before, after = times(old.jacobian, s), times(new.jacobian, s)
+    error = abs(new.rows.values - old.rows.values - (before + after) / 2) - abs(after - before)
+    error -= states.rounding(old, eps) + states.rounding(new, eps)
+    return jnp.where(error > 0, error, 0)
+
+
+def _fenced(state: State, trial: Reading, box: Box) -> tuple[Box, Array]:
+    """The fence after a trial, and whether that has moved.
+
+    A domain mostly ends at a bound or at zero. A variable that has come there, and whose derivative
+    is not finite, is stopped short. The others can then go on, which a shorter step would not let.
+    """
+    x, (lower, upper) = state.point.x, state.fence
+    is_lost = ~jnp.isfinite(trial.jac + jnp.sum(trial.jacobian, axis=0))
+    crosses = (jnp.sign(x) * trial.x <= 0) & (CUTS[0] * abs(trial.x) <= abs(x))
+    edge, falls = jnp.where(crosses, 0, trial.x), trial.x < x
+    wall = edge + base.INSIDE * (x - edge)
+    stops = is_lost & (crosses | box.is_on(trial.x)) & (trial.x != x)
+    stops &= jnp.where(falls, wall > lower, wall < upper)
+    fence = Box(jnp.where(stops & falls, wall, lower), jnp.where(stops & ~falls, wall, upper))
+    return fence, stops.any()
+
+
 def _second_order(
     solver: Constrained, state: State, old: Reading, new: Reading, missed: Array
 ) -> Array:
     """The correction that follows the curved active rows, or zeros if it cannot gain `missed`."""
-    model, step, size = state.model, state.search.step, solver.size(old.x)
+    model, step, size = state.model, state.search.step, states.span(state)
     error = new.rows.values - old.rows.values - times(old.jacobian, new.x - old.x)
     error = jnp.where(model.side[: len(error)] != 0, error, 0)
     correction = model.closing(jnp.concatenate([-error, jnp.zeros_like(size)])) / step**2

@@ -6,16 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import tree
+from jaxcg.inputs.box import Box
 from jaxcg.solvers.constrained import base
 from jaxcg.solvers.constrained.base import ROUNDINGS, Constrained, PrimalDual, Reading, Rows
 from jaxcg.solvers.constrained.sqp.quadratic import NONE, Solution, times
+from jaxcg.solvers.constrained.units import Units
 from jaxcg.solvers.minimiser.state import Tally
 
 # What a running solve does next. Up to JUMPING, that takes a reading.
 SEARCHING = 0  # judge a trial of the line search
 PROBING = 1  # measure the curvature along one direction
 STARTING = 2  # take the start
-JUMPING = 3  # take a point beside a saddle
+JUMPING = 3  # take a point beside a saddle, or the best one again
 CHOOSING = 4  # choose the next probe
 PLANNING = 5  # solve the quadratic program, and decide
 RESTARTING = 6  # forget all curvature, and then plan
@@ -48,6 +50,7 @@ class Watch(NamedTuple):
     idle: Array  # steps without a fall in the penalty function, or in `record`
     record: Array  # the least decrease that a step has promised
     fresh: Array  # nothing has been gained since the last restart
+    unmoved: Array  # nor has any step been taken
 
 
 class Check(NamedTuple):
@@ -55,8 +58,10 @@ class Check(NamedTuple):
 
     free: Array  # how many directions they covered, or NONE if that is out of date
     allowance: Array  # the decrease after which it will be
-    noise_floor: Array  # the rise from rounding x
+    stiffness: Array  # the sum of their curvatures, in the sizes of the variables
     column: Array  # of the factor, that is being probed
+    length: Array  # of that probe, as a multiple of the usual one
+    flat: Array  # the sum of the probes that showed no curvature
     sharpest: Array  # the least curvature below zero,
     escape: Array  # and its direction
     saddle: Array  # the value at the last saddle that was left
@@ -69,6 +74,9 @@ class State(NamedTuple):
     x: Array  # where to read next
     point: Reading
     model: Solution
+    units: Units
+    fence: Box  # the bounds, drawn in where a trial from this iterate has left the domain
+    rough: Array  # the noise that trials have shown in each row, beyond the rounding of its terms
     merit: Merit
     search: Search
     watch: Watch
@@ -92,13 +100,14 @@ def init(solver: Constrained) -> State:
         x=x,
         point=point,
         model=Solution(square, vector, each, each, jnp.full(n, NONE, jnp.int32), square),
+        units=Units(vector, vector, vector + jnp.inf),
+        fence=solver.box,
+        rough=each[:m],
         merit=Merit(each[:m], each[:m] + 1, zero, none),
         search=Search(zero, zero, vector, none),
-        watch=Watch(none, zero, no),
-        check=Check(none, zero, zero, none, zero, vector, zero),
-        best=PrimalDual(
-            point._replace(fun=zero + jnp.inf, jacobian=None), each[:m], each[:m], tally
-        ),
+        watch=Watch(none, zero, no, no),
+        check=Check(none, zero, zero, none, zero, vector, zero, vector, zero + jnp.inf),
+        best=base.no_best(point),
         restoring=no,
         goal=zero,
         scale=zero,
@@ -111,7 +120,11 @@ def found(state: State) -> PrimalDual:
     """The iterate as a result."""
     multipliers = state.model.multipliers[: len(state.point.jacobian)]
     return PrimalDual(
-        state.point._replace(jacobian=None), multipliers, state.merit.units, state.tally
+        state.point._replace(jacobian=None),
+        multipliers,
+        state.merit.units,
+        state.units.size,
+        state.tally,
     )
 
 
@@ -127,9 +140,25 @@ def seen(state: State, point: Reading) -> Reading:
     return tree.where(state.restoring, squares, point)
 
 
+def span(state: State) -> Array:
+    """The length in which a step of each variable is measured."""
+    return abs(state.point.x) + state.units.unit
+
+
+def digits(state: State, eps: float) -> Array:
+    """The magnitude of each variable, down to where it has vanished beside its unit."""
+    return abs(state.point.x) + eps * state.units.unit
+
+
 def motion(point: Reading, size: Array) -> Array:
     """The most that each row moves when every variable does by `size`."""
     return times(abs(point.jacobian), size)
+
+
+def terms(state: State, eps: float) -> Array:
+    """Those of each row, with the hidden ones that its noise has shown."""
+    shown = jnp.minimum(state.rough / eps, motion(state.point, span(state)))
+    return motion(state.point, state.units.size) + shown
 
 
 def rounding(point: Reading, eps: float) -> Array:
