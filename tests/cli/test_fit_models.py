@@ -83,6 +83,8 @@ def test_a_polynomial_takes_weights(signal):
     report = fit("lab.csv --sigma error --json")
     np.testing.assert_allclose(report["coefficients"], expected[::-1], rtol=1e-7)
     np.testing.assert_allclose(report["stderr"], np.sqrt(np.diag(covariance))[::-1], rtol=1e-6)
+    line = fit("lab.csv --sigma error --fix c2=0 --json")["coefficients"]
+    np.testing.assert_allclose(line[1::-1], np.polyfit(X, signal, 1, w=1 / SIGMA), rtol=1e-7)
 
 
 def test_a_formula_may_use_the_name_of_the_column_and_lambda(signal):

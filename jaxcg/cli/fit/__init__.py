@@ -240,7 +240,7 @@ def _beyond_cg() -> str | None:
 
 def _refuse_stray_options(request: nonlinear.CurveOptions) -> None:
     model, beyond = request.model, _beyond_cg()
-    stray = ["p0", "fixed"] if model == "polynomial" else ["degree"]
+    stray = ["degree"] if model != "polynomial" else [] if beyond else ["p0", "fixed"]
     if model != "polynomial" or beyond:
         stray += SolverChoice._fields
     if model not in curves.FORMULAS:
