@@ -31,7 +31,7 @@ def least_squares(
     bounds: Any = None,
     *,
     constraints: Any = (),
-    loss: str = "linear",
+    loss: losses.Loss = "linear",
     f_scale: Any = 1.0,
     solver: str = "auto",
     gtol: Any = None,
@@ -64,6 +64,7 @@ def least_squares(
         bounds: A `Bounds`, or SciPy's ``(lower, upper)``.
         constraints: As for `minimize`, whose constrained solver then minimises the cost.
         loss: "linear", or SciPy's "soft_l1", "huber", "cauchy" or "arctan", which tame outliers.
+            Or, as in SciPy, a NumPy function that returns rho and its first two derivatives.
         f_scale: The size of residual at which such a loss starts to give way.
         solver: "direct" factors the Jacobian; "cg" needs only products with it, and memory linear
             in the problem's size. "auto" is direct up to 256 variables and 2**25 entries.
@@ -99,7 +100,9 @@ def least_squares(
     given, steps, displays, _ = scipy_keywords.for_fit("least_squares", scipy, maxfev, jac)
     check_solver(solver := given["solver"] or solver)
     outer, scale, limiting = None, None, of_constraints(constraints)
-    if losses.check(loss) != "linear":
+    if callable(loss):
+        losses.check_function(loss)
+    if callable(loss) or losses.check(loss) != "linear":
         outer = functools.partial(_softened, loss, scale := losses.check_scale(f_scale))
     task = Task(
         constrained.under(limiting, LeastSquares(solver, given["slack"])),
@@ -125,12 +128,12 @@ def least_squares(
     return result
 
 
-def _softened(loss: str, f_scale: Any, returned: Any, *_: Any) -> Any:
+def _softened(loss: losses.Loss, f_scale: Any, returned: Any, *_: Any) -> Any:
     """The residuals whose plain cost is the robust one."""
     return [losses.soften(loss, leaf, f_scale) for leaf in jax.tree.leaves(as_arrays(returned))]
 
 
-def _one(task: Task, loss: str, f_scale: Any) -> LeastSquaresResult:
+def _one(task: Task, loss: losses.Loss, f_scale: Any) -> LeastSquaresResult:
     """One solve, with the source of its lazy fields."""
     result: LeastSquaresResult = solve.run(task, call := solve.capture(task))
     if fault := faults.find(task, call, result):

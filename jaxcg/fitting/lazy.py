@@ -38,7 +38,7 @@ class _Found(NamedTuple):
 
 
 def of_one(
-    task: Task, call: Call | None, result: LeastSquaresResult, loss: str, f_scale: Any
+    task: Task, call: Call | None, result: LeastSquaresResult, loss: losses.Loss, f_scale: Any
 ) -> Source:
     """For one solve. What they read of the user's functions is taken now, before those change."""
     found, raw = _found(result, f_scale), _raw(task)
@@ -59,7 +59,7 @@ def of_one(
 
 
 def of_batch(
-    task: Task, args_axes: Any, result: LeastSquaresResult, loss: str, f_scale: Any
+    task: Task, args_axes: Any, result: LeastSquaresResult, loss: losses.Loss, f_scale: Any
 ) -> Source:
     """For a batch, whose data may be too vast to keep a copy of."""
     task, is_wide = _raw(task), result.cost.dtype == np.float64
@@ -87,7 +87,7 @@ def _raw(task: Task) -> Task:
 
 
 def _look(
-    call: Call, found: _Found, loss: str, x64: bool, axes: Sequence[Any] | None, name: str
+    call: Call, found: _Found, loss: losses.Loss, x64: bool, axes: Sequence[Any] | None, name: str
 ) -> Any:
     with jax.enable_x64(x64):
         field: Any = compiled(_field, call, name, loss)
@@ -97,7 +97,7 @@ def _look(
         return field(found, call.args, check_limits(Limits()))
 
 
-def _field(call: Call, found: _Found, limits: Limits, name: str, loss: str) -> Any:
+def _field(call: Call, found: _Found, limits: Limits, name: str, loss: losses.Loss) -> Any:
     space, x, _, (oracle, *constraints), _ = traced_problem(call, found.x, limits, Space.flat)
     if name != "stderr":
         return oracle.values(x) if name == "fun" else oracle.jacobian(x)[1].T
@@ -106,7 +106,7 @@ def _field(call: Call, found: _Found, limits: Limits, name: str, loss: str) -> A
 
 
 def _stderr(
-    oracle: VectorOracle, space: Space, found: _Found, loss: str, reading: Any, normals: Any
+    oracle: VectorOracle, space: Space, found: _Found, loss: losses.Loss, reading: Any, normals: Any
 ) -> Any:
     x, (r, columns) = space.pack(found.x), reading
     xp = tree.library(x)

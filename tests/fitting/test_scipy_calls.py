@@ -127,3 +127,25 @@ def test_xdata_reaches_the_model_as_it_needs_it():
         (lambda x, a, b: jnp.where(x[:, 1] > 0, b, a) * x[:, 0], table),
     ]:
         assert np.allclose(jaxcg.curve_fit(model, x, y, [0.5, 0.5]).x, [1, 2])
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_loss_given_as_a_function(xp):
+    def scaled_cauchy(z, factor=3):
+        return factor * np.array([np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2])
+
+    t = np.linspace(0, 4, 11)
+    y = 2 * np.exp(-t) + 0.05 * np.cos(9 * t) + 3 * (t == 2)
+
+    def fit(module, loss, **how):
+        return module.least_squares(
+            lambda p: p[0] * xp.exp(-p[1] * t) - y, [1.0, 0.5], loss=loss, f_scale=0.1, **how
+        )
+
+    ours, theirs = fit(jaxcg, scaled_cauchy), fit(scipy.optimize, scaled_cauchy, ftol=1e-14)
+    assert ours.success
+    np.testing.assert_allclose([*ours.x, ours.cost], [*theirs.x, theirs.cost], rtol=1e-5)
+    np.testing.assert_allclose(ours.stderr, fit(jaxcg, "cauchy").stderr, rtol=1e-5)
+    assert fit(jaxcg, lambda z: scaled_cauchy(z, 6)).cost == pytest.approx(2 * theirs.cost)
+    with pytest.raises(ValueError, match="first two derivatives"):
+        fit(jaxcg, np.log1p)
