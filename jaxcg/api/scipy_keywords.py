@@ -48,9 +48,9 @@ _NEEDLESS = (
 _FIT_METHODS = (None, "lm", "trf", "dogbox")
 # By default a large problem gets an iterative solver, if JAX can trace it.
 _SOLVERS = {None: None, "exact": "direct", "lsmr": None}
-_FIT_NEEDLESS = ("tr_options", "factor", "diag")  # the trust region adapts by itself
+# The trust region adapts by itself, and the sparsity is read from the trace, if there is one.
+_FIT_NEEDLESS = ("tr_options", "factor", "diag", "jac_sparsity")
 _FIT_REMEDIES = {
-    "jac_sparsity": "Drop it, and pass solver='cg' to least_squares, which forms no Jacobian.",
     "Dfun": "Pass it as jac.",
     "col_deriv": "Let jac return a row for each residual.",
     "args": "Bind them to the model with functools.partial.",

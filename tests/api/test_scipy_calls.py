@@ -62,6 +62,7 @@ def test_a_method_marks_a_call_of_the_other_solvers_as_scipys():
         return np.asarray(x) ** 2 - a
 
     how = {"method": "trf", "tr_solver": "lsmr", "tr_options": {"regularize": False}}
+    how["jac_sparsity"] = [[1]]
     fit = jaxcg.least_squares(fun, 1.0, lambda x, a=4: 2 * np.asarray(x), **how)
     assert fit.x.tolist() == pytest.approx([2]) and "its own" in fit._remark
     found = jaxcg.root(fun, 1.0, method="lm")

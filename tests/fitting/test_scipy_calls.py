@@ -76,7 +76,6 @@ def test_a_loose_tolerance_ends_sooner(name):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"jac_sparsity": np.ones((30, 2))}, "solver='cg'"),
         ({"Dfun": print}, "as jac"),
         ({"method": "newton"}, "dogbox"),
         ({"x_scale": -1}, "positive"),
