@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxcg
 from jaxcg.fitting.search import start
+from scripts.benchmarks import spectra
 
 X = np.linspace(400, 700, 120)
 TRUTH = [5, 560, 20, 1]
@@ -219,3 +220,53 @@ def test_under_transformations_it_finds_the_same_and_has_its_derivative():
         found, slopes = jax.jit(jax.vmap(jax.value_and_grad(centre)))(jnp.array([0.0, 900]))
         np.testing.assert_allclose(found, centre(0) + np.array([0, 900]), rtol=1e-5)
     np.testing.assert_allclose(slopes, 1, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shapes", "peaks", "xp"), [("voigt", 7, jnp), ("mixed", 6, np), ("gaussian", 10, np)]
+)
+def test_a_spectrum_of_many_peaks(shapes, peaks, xp):
+    model, x, y, truth = spectra.draw(shapes, peaks, 0, xp)
+    fit, best = (jaxcg.curve_fit(model, x, y, p0) for p0 in (None, truth))
+    assert fit.success and fit.cost <= 1.01 * best.cost and fit.nfev < 3000
+
+
+def three(x, a, b, c, at_a, at_b, at_c, wide_a, wide_b, wide_c, base):
+    rows = (a, at_a, wide_a), (b, at_b, wide_b), (c, at_c, wide_c)
+    return base + sum(in_numpy(x, *row, 0) for row in rows)
+
+
+def by_variance(x, a, b, c, d, at_a, at_b, at_c, at_d, variance, base):
+    rows = (a, at_a), (b, at_b), (c, at_c), (d, at_d)
+    return base - sum(h * np.exp(-((x - at) ** 2) / (2 * variance)) for h, at in rows)
+
+
+def on_a_decay(x, a, b, c, at_a, at_b, at_c, wide_a, wide_b, wide_c, base, tau):
+    return three(x, a, b, c, at_a, at_b, at_c, wide_a, wide_b, wide_c, base * np.exp(-x / tau))
+
+
+SHAPE = [480, 510, 620, 9, 14, 6]
+BOX = [0] * 3 + [400] * 3 + [1] * 3 + [0], [9] * 3 + [700] * 3 + [20] * 3 + [9]
+
+
+@pytest.mark.parametrize(
+    ("model", "truth", "options"),
+    [
+        (three, [-3, -2, -4, *SHAPE, 9], {}),
+        (three, [3, 2, -4, *SHAPE, 9], {}),
+        (three, [3, 2, 4, *SHAPE, 1], {"bounds": BOX}),
+        (three, [3, 2, 4, *SHAPE, 1], {"fixed": {"base": 1}, "loss": "soft_l1"}),
+        (by_variance, [3, 2, 4, 1, 480, 505, 600, 630, 80, 9], {}),
+        (on_a_decay, [3, 2, 4, *SHAPE, 30, 250], {}),
+    ],
+)
+def test_peaks_of_any_sign_and_form(model, truth, options):
+    y = model(X, *truth) + 0.03 * noise(120)
+    fit, best = (jaxcg.curve_fit(model, X, y, p0, **options) for p0 in (None, truth))
+    assert fit.success and fit.cost <= 1.001 * best.cost and fit.nfev < 2000
+
+
+def test_a_given_place_says_which_peak_is_which():
+    y = three(X, 3, 2, 4, *SHAPE, 1) + 0.03 * noise(120)
+    fit = jaxcg.curve_fit(three, X, y, {"at_a": 615, "at_c": 478})
+    np.testing.assert_allclose(fit.x[3:9], [620, 510, 480, 6, 14, 9], atol=0.5)

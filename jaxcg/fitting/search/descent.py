@@ -50,8 +50,10 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def descend(land: Landscape, linear: Array, fits: Fits) -> tuple[Fits, Array]:
-    """Better `fits`, and how many evaluations they took."""
+def descend(
+    land: Landscape, linear: Array, fits: Fits, most: int = MOST_STEPS
+) -> tuple[Fits, Array]:
+    """Better `fits` after `most` steps at most, and how many evaluations they took."""
     xp, free = land.xp, land.lower < land.upper
 
     def step(state: _Descent) -> _Descent:
@@ -74,7 +76,7 @@ def descend(land: Landscape, linear: Array, fits: Fits) -> tuple[Fits, Array]:
         return _Descent(fits, damping, hopeful.any(), state.steps + 1)
 
     def goes_on(state: _Descent) -> Array:
-        return (state.steps < LEAST_STEPS) | (state.is_hopeful & (state.steps < MOST_STEPS))
+        return ((state.steps < LEAST_STEPS) | state.is_hopeful) & (state.steps < most)
 
     first = _Descent(fits, xp.full_like(fits.cost, DAMPING), xp.asarray(True), xp.int32(0))
     last = land.repeat(goes_on, step, first)

@@ -15,11 +15,12 @@ from jax.extend import core
 
 from jaxcg.backend import cache, host, pointwise
 from jaxcg.fitting import evaluation
-from jaxcg.fitting.search.sample import MOST_POINTS, Case, Reader
+from jaxcg.fitting.search.sample import FEW_PARAMETERS, MOST_POINTS, Case, Reader
 from jaxcg.inputs.space import Space
 from jaxcg.oracle.residuals import Residuals
 
 # The model is read at this many points at once, whose arrays stay in the processor's cache.
+# From Python, one of many parameters is read point by point.
 BLOCK = 16
 # Data is padded to this many points or to `MOST_POINTS`, so that two programs serve all lengths.
 FEW_POINTS = 256
@@ -49,6 +50,7 @@ class Compiled:
 
     def __init__(self, closed: core.ClosedJaxpr) -> None:
         self._point, self._count, self._length = closed.in_avals[0], closed.out_avals[0].size, 0
+        self._block = BLOCK if self._point.size <= FEW_PARAMETERS else 1
         if (key := _key(closed)) is None:
             self._program = _program(core.jaxpr_as_fun(closed))
         else:
@@ -65,11 +67,11 @@ class Compiled:
             given = [_take(np.asarray(leaf), self._count, kept[padding]) for leaf in leaves]
             kept, y, weights = None, y[padding], weights[padding]
         operands = given, kept, y.astype(dtype), weights.astype(dtype)
-        program = self._program.on(np.zeros((BLOCK, self._point.size), dtype), *operands)
+        program = self._program.on(np.zeros((self._block, self._point.size), dtype), *operands)
 
         def read(points: np.ndarray, _: Any) -> np.ndarray:
             count, n = points.shape
-            blocks = np.resize(points.astype(dtype), (-(-count // BLOCK), BLOCK, n))
+            blocks = np.resize(points.astype(dtype), (-(-count // self._block), self._block, n))
             readings = np.empty((*blocks.shape[:2], n + 1, m))
             for block, reading in zip(blocks, readings, strict=True):
                 reading[:] = program(block)[..., :m]

@@ -98,9 +98,14 @@ def search(land: Landscape, effort: Effort, lead: Lead) -> Proposal:
     no, zero = xp.asarray(False), xp.int32(0)
     state = _State(start, ~lead.is_sound, no, no, zero, zero, zero + PROBES * (first.size + 1))
     last = land.repeat(rounds.goes_on, rounds.advance, state)
-    noise = _slack(last.best) / xp.sqrt(last.best.cost[0])
-    margin = xp.where(noise < 1, TIE + noise * (2 + noise), xp.inf)
-    return Proposal(last.best.points[0], last.is_new, last.nfev, margin)
+    return proposal(land, last.best, last.is_new, last.nfev)
+
+
+def proposal(land: Landscape, best: Fits, is_new: Any, nfev: Any) -> Proposal:
+    """That of the one row of `best`."""
+    noise = _slack(best) / land.xp.sqrt(best.cost[0])
+    margin = land.xp.where(noise < 1, TIE + noise * (2 + noise), np.inf)
+    return Proposal(best.points[0], is_new, nfev, margin)
 
 
 def _slack(best: Fits) -> Array:

@@ -14,7 +14,7 @@ from jax.extend import core
 from jaxcg.backend import cost, interpreter
 from jaxcg.driver.derivatives import implicit
 from jaxcg.fitting.evaluation import Traced
-from jaxcg.fitting.search import readers, rounds, sample, symmetry
+from jaxcg.fitting.search import readers, rounds, sample, spectrum, symmetry, terms
 from jaxcg.fitting.search.landscape import Landscape
 from jaxcg.fitting.search.rounds import QUICK, Effort, Lead, Proposal
 from jaxcg.fitting.search.sample import Case
@@ -49,7 +49,29 @@ def on_host(
         land = sample.landscape(case, loss, reader, eps, np)
         if effort is None:
             return _doubt(land, lead)
-        return rounds.search(land, effort, lead) if _is_wanted(land, effort, lead) else _none(lead)
+        return _by_terms(land, effort, lead) if _is_wanted(land, effort, lead) else _none(lead)
+
+
+def _by_terms(land: Landscape, effort: Effort, lead: Lead) -> Proposal:
+    """A sum of peaks is searched as such. The rounds then run only if they may do better."""
+    if len(land.axes) > 1 or len(lead.first) <= sample.FEW_PARAMETERS:
+        return rounds.search(land, effort, lead)
+    spent = 0
+
+    def read(points: Any, wanted: Any) -> Any:
+        nonlocal spent
+        spent += len(points)
+        return land.read(points, wanted)
+
+    counted = land._replace(read=read)
+    found = terms.find(counted)
+    if found.peaks:
+        best = spectrum.search(counted, found, lead, lambda: spent > lead.budget / 2)
+        if found.are_all(land.lower < land.upper) or land.doubt(best.residuals[0]) <= 1:
+            return rounds.proposal(land, best, np.True_, np.int32(spent))
+        lead = lead._replace(known=np.concatenate([best.points, lead.known[1:]]))
+    rest = rounds.search(land, effort, lead._replace(budget=lead.budget - spent))
+    return rest._replace(nfev=rest.nfev + np.int32(spent))
 
 
 def _compiled(_: Call, closed: core.ClosedJaxpr) -> readers.Compiled:

@@ -15,6 +15,8 @@ from jaxcg.fitting.search.landscape import Array, Landscape
 
 # The search sees at most this many points, and takes its sizes from this many predictors.
 MOST_POINTS, MOST_AXES = 1024, 8
+# Random draws serve a model of up to this many parameters.
+FEW_PARAMETERS = 8
 # A mean count is weighted as if it were at least this, and judged as if at least the second.
 LEAST_MEAN, TINY = 1e-2, 1e-30
 # A negative mean, which the fit itself would refuse, costs this many times its size.

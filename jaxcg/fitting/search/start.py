@@ -27,7 +27,8 @@ from jaxcg.results.status import Status
 from jaxcg.sweep import engine
 
 # A plain fit from ones that needs more evaluations than this is lost, and searching is quicker.
-FIRST_FIT = 400
+# With many parameters each costs more, and there are fewer, down to the second number.
+FIRST_FIT, LEAST_FIT = 400, 20
 # So many rows of a batch are searched first, and their answers are tried on the others.
 PILOTS = 8
 # A pilot whose doubt is below this is probably a false alarm, and gets only a quick search.
@@ -48,7 +49,8 @@ def fit(fitting: Fitting, starts: Any, given: np.ndarray) -> CurveFit:
             fitting.is_traced(starts) or (starts.ndim > 1 and fitting.is_compiled(starts))
         )
         trial = fitting.changed(options=Options()) if fitting.is_traced(starts) else fitting
-        first = (_limited(trial, FIRST_FIT) if is_stepwise else trial).solve(starts)
+        most = max(int(FIRST_FIT * min(sample.FEW_PARAMETERS / len(given), 1) ** 2), LEAST_FIT)
+        first = (_limited(trial, most) if is_stepwise else trial).solve(starts)
         if fitting.is_traced(first) or not printing.is_readable(first.x):
             return _traced(fitting, starts, given, lax.stop_gradient(first))
         if np.all(np.asarray(first.status) == Status.CALLBACK):
