@@ -68,6 +68,7 @@ def least_squares(
         f_scale: The size of residual at which such a loss starts to give way.
         solver: "direct" factors the Jacobian; "cg" needs only products with it, and memory linear
             in the problem's size. "auto" is direct up to 256 variables and 2**25 entries.
+            With more variables it factors a Jacobian that it finds to be sparse.
         gtol: Stop when the projected gradient's 2-norm is at most this. By default the solve goes
             as far as the dtype allows.
         ftarget: Stop as soon as the cost is at most this.

@@ -64,7 +64,7 @@ def root(
         jac: ``jac(x, *args)``, with a row for each equation, True if `fun` returns both, or a name
             for differences as in `minimize`. By default JAX's derivative, if it can trace `fun`.
         solver: "direct" factors the Jacobian; "cg" needs only products with it, and memory linear
-            in n. "auto" is direct up to 1,024 variables.
+            in n. "auto" factors a sparse one beyond 256 variables. Else it is direct up to 1,024.
         tol: Stop once a converging step changes no variable by more than this share of itself.
         ftarget: Stop as soon as no residual is larger than this.
         maxiter: The most steps, by default as for `minimize`.

@@ -79,7 +79,7 @@ def run(task: Task, call: Call | None) -> Any:
         return stepwise.in_python(task)
     algorithm, x0, limits = task.algorithm, task.x0, checked_limits(task.limits, task.x0)
     if algorithm.seeks_sparsity(sum(map(np.size, jax.tree.leaves(x0)))):
-        call = sparsity.pinned(call, x0)
+        call = sparsity.pinned(call, x0, algorithm.can_use)
     if not task.is_plain:
         return compiled(in_one_program, call, algorithm, None)(x0, call.args, limits)
     if not (call.functions[0].is_scalar or call.pins.key):

@@ -165,10 +165,10 @@ def _colours(pattern: sparse.csc_array) -> np.ndarray:
     return np.array(colours)
 
 
-def pinned(call: Call, x0: Any) -> Call:
-    """`call` with its indices as constants, if they show its functions to be sparse.
+def pinned(call: Call, x0: Any, can_use: Callable[[Sparsity], bool]) -> Call:
+    """`call` with its indices as constants, if they give patterns that the solver `can_use`.
 
-    Other indices then make another program. Those of a dense problem stay data.
+    Other indices then make another program. Those of any other problem stay data.
     """
     leaves = jax.tree.leaves(call.args)
     axes = call.axes or (None,) * len(leaves)
@@ -179,11 +179,11 @@ def pinned(call: Call, x0: Any) -> Call:
     if not any(is_known) or xla.is_spread(list(itertools.compress(leaves, is_known))):
         return call
     types = Call((), call.options, (x0, call.args)).types
-    memory: dict[None, list[int]] = call.kept(_memory, is_known, axes, *types)
+    memory: dict[None, list[int]] = call.kept(_memory, can_use, is_known, axes, *types)
     if not memory:
         space = Space.flat(jax.eval_shape(as_inexact, x0))
         values = [leaf if known else None for leaf, known in zip(leaves, is_known, strict=True)]
-        memory[None] = _indices(call, space, values, axes)
+        memory[None] = _indices(call, space, values, axes, can_use)
     return call._replace(pins=Pins.of({k: leaves[k] for k in memory[None]}))
 
 
@@ -191,7 +191,9 @@ def _memory(*_: Hashable) -> dict[None, list[int]]:
     return {}
 
 
-def _indices(call: Call, space: Space, values: list[Any], axes: Any) -> list[int]:
+def _indices(
+    call: Call, space: Space, values: list[Any], axes: Any, can_use: Callable[[Sparsity], bool]
+) -> list[int]:
     """Which leaves of `args` to pin."""
     leaves, structure = jax.tree.flatten(call.args)
     members = [
@@ -213,7 +215,7 @@ def _indices(call: Call, space: Space, values: list[Any], axes: Any) -> list[int
         if function.jac and function.is_scalar:  # JAX need not be able to differentiate it
             continue
         found, used = _find(flat(function), x, members, values)
-        if found is None:
+        if found is None or (used and not can_use(found)):
             return []
         indices |= used
     return sorted(indices)

@@ -13,6 +13,7 @@ from jaxcg.inputs.limits import Limits
 from jaxcg.inputs.options import Iterate, Options
 from jaxcg.inputs.space import Space
 from jaxcg.oracle.capture import Call
+from jaxcg.oracle.sparsity import Sparsity
 from jaxcg.results.outcome import Outcome
 from jaxcg.solvers.contract import End, Progress, Read, Solver
 from jaxcg.tree import Vector
@@ -127,6 +128,11 @@ class Algorithm(abc.ABC):
     def seeks_sparsity(self, size: int) -> bool:
         """Whether it calls `sparsity.find` for so many variables, and so needs to know indices."""
         return False
+
+    @staticmethod
+    def can_use(pattern: Sparsity) -> bool:
+        """Whether it would factor a Jacobian of this pattern."""
+        return True
 
     @abc.abstractmethod
     def whole(self, problem: Problem) -> tuple[Solver, Read]:

@@ -89,7 +89,7 @@ def solve(
     )  # fmt: skip
     member = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), starts)
     if not placement and task.algorithm.seeks_sparsity(tree.size(member)):
-        call = sparsity.pinned(call, member)
+        call = sparsity.pinned(call, member, task.algorithm.can_use)
     job = Job(
         compiled(program, call, *(extra or (task.algorithm, lanes or width.POOL))),
         (starts, call.args, limits._replace(bounds=bounds)),

@@ -5,9 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-# The largest u of u'' + exp(u) = 0 on the unit interval, from the closed form.
-BRATU_PEAK = 0.1405392144
-
 
 def _between(first: Any, second: Any, xp: Any) -> Any:
     """The pose `second`, as seen from `first`."""

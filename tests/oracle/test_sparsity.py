@@ -153,9 +153,9 @@ def test_an_index_that_is_a_tracer_may_point_anywhere():
 
 
 def test_only_the_indices_of_a_sparse_function_are_pinned():
-    def pins(fun, edges, row):
+    def pins(fun, edges, row, can_use=bool):
         x, args = np.ones(1000), (edges, jnp.ones((5, 1000)), jnp.array(row))
-        return sparsity.pinned(capture((Function(fun),), Options(), x, args), x).pins
+        return sparsity.pinned(capture((Function(fun),), Options(), x, args), x, can_use).pins
 
     def sparse(x, edges, table, row):
         return x[edges] - table[row]
@@ -164,3 +164,4 @@ def test_only_the_indices_of_a_sparse_function_are_pinned():
     assert list(pins(sparse, edges, 0).arrays) == [0]
     assert pins(sparse, edges, 0) == pins(sparse, edges + 0, 1) != pins(sparse, edges[::-1], 0)
     assert not pins(lambda x, *args: jnp.cumsum(sparse(x, *args)), edges, 0).arrays
+    assert not pins(sparse, edges, 0, lambda _: False).arrays

@@ -16,6 +16,7 @@ from jaxcg.linalg.factor import IN_LINE, compress
 from jaxcg.oracle.capture import Call
 from jaxcg.oracle.function import VectorOracle
 from jaxcg.oracle.residuals import Residuals
+from jaxcg.oracle.sparsity import Sparsity
 from jaxcg.results.fit import LeastSquaresResult
 from jaxcg.solvers.algorithm import LEAST_PADDED, Algorithm, Conditions, Problem, Recipe, padded
 from jaxcg.solvers.contract import End, Read
@@ -153,6 +154,10 @@ class LeastSquares(Fitter):
 
     def seeks_sparsity(self, size: int) -> bool:
         return self.solver == "auto" and size > DIRECT_VARIABLES
+
+    @staticmethod
+    def can_use(pattern: Sparsity) -> bool:
+        return pattern.normal_equations(np.dtype(float)) is not None
 
     def report(self, problem: Problem, end: End) -> LeastSquaresResult:
         x, grad = problem.space.unpack(end.x), problem.space.unpack(end.jac, conjugate=True)

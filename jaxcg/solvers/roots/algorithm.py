@@ -12,14 +12,16 @@ from jaxcg.inputs.limits import pad_limits
 from jaxcg.inputs.options import Iterate
 from jaxcg.inputs.space import Space
 from jaxcg.oracle.capture import Call
+from jaxcg.oracle.sparsity import Sparsity
 from jaxcg.results.root import RootResult
 from jaxcg.solvers.algorithm import Algorithm, Conditions, Problem, Recipe, count_of, padded
 from jaxcg.solvers.contract import End, Progress, Read
 from jaxcg.solvers.least_squares import algorithm as fitter
+from jaxcg.solvers.least_squares import sparse
 from jaxcg.solvers.least_squares.direct import Direct
 from jaxcg.solvers.least_squares.iterative import Iterative
 from jaxcg.solvers.least_squares.linear_model import LinearModel, Traits
-from jaxcg.solvers.roots.readings import Dense, Products, Reading
+from jaxcg.solvers.roots.readings import Dense, Products, Reading, Sparse
 from jaxcg.solvers.roots.search import Search
 
 # An LU factorisation of this size takes some hundredths of a second, and is the safer way.
@@ -36,19 +38,34 @@ class RootFinding(Algorithm):
     def _is_dense(self, size: int) -> bool:
         return self.solver == "direct" or (self.solver == "auto" and size <= MOST_DENSE)
 
+    def seeks_sparsity(self, size: int) -> bool:
+        return self.solver == "auto" and size > fitter.DIRECT_VARIABLES
+
+    @staticmethod
+    def can_use(pattern: Sparsity) -> bool:
+        return pattern.shape[0] == pattern.shape[1] and pattern.square() is not None
+
     def whole(self, problem: Problem) -> tuple[Search, Read]:
         (residuals,), n, box = problem.oracles, _image(problem).size, problem.limits.bounds
         traits = fitter.traits_of(residuals)
+        pattern = residuals.sparsity if self.seeks_sparsity(n) else None
+        square = pattern.square() if pattern else None
+        equations = pattern.normal_equations(residuals.x.dtype) if pattern and square else None
 
         def model(weights: Array) -> LinearModel:
             if fitter.is_direct(self.solver, n, n):
                 return Direct(traits, box)
+            if pattern and equations:
+                return sparse.Sparse(pattern, equations, traits, box)
             weighted = dataclasses.replace(
                 residuals, function=lambda x: weights * residuals.function(x)
             )
             return Iterative(weighted, traits, box)
 
         def read(x: Array) -> Reading:
+            if pattern and square:
+                r, entries = pattern.evaluate(residuals.function, x)
+                return Sparse(r, entries, pattern, square)
             if self._is_dense(n):
                 return Dense(*residuals.jacobian(x))
             return Products(*residuals.products(x)[:2])
@@ -75,7 +92,8 @@ class RootFinding(Algorithm):
     def conditions(self, problem: Problem, end: End) -> Conditions:
         """A bound never holds a root back, so the root does not move with it."""
         (oracle,) = problem.oracles
-        return Conditions(lambda x: (oracle.function(x), None, None), end.x, "general", oracle.eps)
+        found = Conditions(lambda x: (oracle.function(x), None, None), end.x, "general", oracle.eps)
+        return found._replace(is_sparse=self.seeks_sparsity(oracle.size))
 
     def iterate(self, problem: Problem, now: Progress) -> Iterate:
         return super().iterate(problem, now)._replace(jac=problem.space.unpack(now.jac))

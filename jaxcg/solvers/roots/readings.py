@@ -1,4 +1,4 @@
-"""The residuals F and their Jacobian J at a point: as a matrix, or through products with it.
+"""The residuals F and their Jacobian J at a point: as a matrix, dense or sparse, or by products.
 
 The verdict asks for the step of other residuals by ``_replace(r=...)``. Where J is singular a step
 may solve only some rows, or be NaN for none.
@@ -14,6 +14,8 @@ from jaxcg import tree
 from jaxcg.linalg import krylov
 from jaxcg.linalg.factor import LOOPED, reciprocal, repeat
 from jaxcg.linalg.linear_cg import Operator
+from jaxcg.linalg.lu import Square
+from jaxcg.oracle.sparsity import Sparsity
 
 # Up to this many variables the elimination is written out, which is faster but slower to compile.
 UNROLLED = 4
@@ -41,8 +43,7 @@ class Dense(NamedTuple):
 
     def step(self, sizes: Array) -> Array:
         """Newton's step. Rows compete for a pivot by the `sizes` of their terms, as Skeel's do."""
-        least = jnp.finfo(sizes.dtype).eps * self.terms(jnp.ones_like(sizes))
-        weights = reciprocal(jnp.where(sizes > 0, sizes, least))
+        weights = _weights(self, sizes)
         matrix, b = (self.columns * weights[None]).T, -self.r * weights
         if len(b) > LOOPED:
             lu, order = lu_factor(matrix)
@@ -51,6 +52,11 @@ class Dense(NamedTuple):
             lu = jnp.where(is_lost, jnp.where(rounding > 0, rounding, jnp.inf)[None], lu)
             return lu_solve((lu, order), b)
         return _eliminate(jnp.concatenate([matrix, b[:, None]], 1))
+
+
+def _weights(reading: "Reading", sizes: Array) -> Array:
+    least = jnp.finfo(sizes.dtype).eps * reading.terms(jnp.ones_like(sizes))
+    return reciprocal(jnp.where(sizes > 0, sizes, least))
 
 
 def _combine(u: Array, columns: Array) -> Array:
@@ -83,6 +89,26 @@ def _eliminate(rows: Array) -> Array:
     return jnp.sum(carry[0][:, :-1] * carry[0][:, -1:], 0)
 
 
+class Sparse(NamedTuple):
+    """The same with the entries of a pattern."""
+
+    r: Array
+    entries: Array
+    pattern: Sparsity
+    square: Square
+
+    def times(self, d: Array) -> Array:
+        return self.pattern.times(self.entries, d)
+
+    def terms(self, x: Array) -> Array:
+        return self.pattern.times(abs(self.entries), abs(x))
+
+    def step(self, sizes: Array) -> Array:
+        # Powers of two round nothing. On a fine mesh every digit of an entry counts.
+        weights = jnp.ldexp(jnp.ones_like(sizes), jnp.frexp(_weights(self, sizes))[1] - 1)
+        return self.square.solve(self.entries * weights[self.pattern.rows], -self.r * weights)
+
+
 class Products(NamedTuple):
     """The same in memory linear in the number of variables."""
 
@@ -100,4 +126,4 @@ class Products(NamedTuple):
         return jnp.where(tree.norm(matrix(u) - b) <= USELESS, size * columns * u, jnp.nan)
 
 
-Reading = Dense | Products
+Reading = Dense | Sparse | Products

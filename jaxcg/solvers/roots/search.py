@@ -24,7 +24,7 @@ from jaxcg.solvers.least_squares.marquardt import Marquardt
 from jaxcg.solvers.roots import newton
 from jaxcg.solvers.roots.bracket import Bracket, Line
 from jaxcg.solvers.roots.newton import Memory, Newton
-from jaxcg.solvers.roots.readings import Dense, Reading
+from jaxcg.solvers.roots.readings import Dense, Products, Reading, Sparse
 
 # The first run and the last tolerate this many setbacks. A step across a curved valley makes two.
 FIRST_PATIENCE = 3
@@ -213,7 +213,9 @@ def _weights(attempt: Array, memory: Memory) -> Array:
 
 def _weigh(state: State, reading: Reading) -> tuple[Array, Array] | None:
     """The reading of a descent. One that is matrix-free takes its own."""
-    if not isinstance(reading, Dense):
+    if isinstance(reading, Products):
         return None
     weights = _weights(state.attempt, state.run.memory)
+    if isinstance(reading, Sparse):
+        return weights * reading.r, reading.entries * weights[reading.pattern.rows]
     return weights * reading.r, reading.columns * weights[None]

@@ -243,7 +243,8 @@ def test_second_derivatives_of_many_starts():
     assert_allclose([first, second], [[5 / 7, -5 / 7], [-1 / 343, 1 / 343]])
 
 
-def test_a_large_system_and_its_derivative_take_linear_memory():
+@pytest.mark.parametrize("solver", ["auto", "cg"])
+def test_a_large_system_and_its_derivative_take_linear_memory(solver):
     n = 5000
     random = np.random.default_rng(0)
     units, factors = 10 ** random.uniform(-3, 3, (2, n))
@@ -253,7 +254,9 @@ def test_a_large_system_and_its_derivative_take_linear_memory():
         return 3 * x + x**3 - jnp.roll(x, 1) - 0.5 * jnp.roll(x, -1)
 
     def mean(t):
-        result = jaxcg.root(lambda x: factors * (chain(x / units) - chain(t * root)), jnp.zeros(n))
+        result = jaxcg.root(
+            lambda x: factors * (chain(x / units) - chain(t * root)), jnp.zeros(n), solver=solver
+        )
         return jnp.mean(result.x / units * root), result
 
     compiled = jax.jit(jax.grad(mean, has_aux=True)).lower(1.0).compile()

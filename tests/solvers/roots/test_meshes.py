@@ -1,0 +1,63 @@
+"""`root` on Bratu's equation, against its closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import jaxcg
+from scripts.benchmarks.sparse_problems import bratu
+
+
+def peak(heat):
+    """The largest u on a line."""
+    theta = brentq(lambda t: t - np.sqrt(2 * heat) * np.cosh(t / 4), 0, 4.79, xtol=1e-15)
+    return 2 * np.log(np.cosh(theta / 4))
+
+
+@pytest.mark.parametrize(
+    ("size", "x64", "error"), [(1100, True, 1e-6), (1100, False, 1e-4), (100_000, True, 1e-9)]
+)
+def test_a_mesh_takes_a_handful_of_iterations(size, x64, error):
+    with jax.enable_x64(x64):
+        result = jaxcg.root(bratu, np.zeros(size))
+    assert result.success and int(result.nit) <= 5
+    assert abs(np.max(np.asarray(result.x)) - peak(1)) < error
+
+
+def test_a_batch_on_both_sides_of_the_fold_with_its_derivatives():
+    def middle(heat):
+        result = jaxcg.root(bratu, np.zeros(1101), (heat,))
+        return result.x[550], result.status
+
+    batch = jax.jit(jax.vmap(jax.value_and_grad(middle, has_aux=True)))
+    (values, status), slopes = batch(jnp.array([1.0, 3.0, 4.0]))
+    assert status.tolist() == [jaxcg.Status.CONVERGED] * 2 + [jaxcg.Status.NO_ROOT]
+    np.testing.assert_allclose(values[:2], [peak(1), peak(3)], rtol=1e-5)
+    truth = [(peak(heat + 1e-6) - peak(heat - 1e-6)) / 2e-6 for heat in (1, 3)]
+    np.testing.assert_allclose(slopes, [*truth, np.nan], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("size", "x64"), [(100_001, True), (1101, False)])
+def test_a_derivative_whose_residual_is_lost_in_rounding(size, x64):
+    with jax.enable_x64(x64):
+        slope = jax.grad(lambda heat: jaxcg.root(bratu, np.zeros(size), (heat,)).x[size // 2])(1.0)
+    np.testing.assert_allclose(slope, (peak(1.00001) - peak(0.99999)) / 2e-5, rtol=1e-3)
+
+
+def test_a_square_with_a_solution_by_design_and_its_equations_out_of_order():
+    wave = np.sin(np.pi * np.arange(1, 61) / 61)
+    truth, order = np.outer(wave, wave**2), np.random.default_rng(0).permutation(3600)
+    source = bratu(jnp.asarray(truth))
+    result = jaxcg.root(lambda u: (bratu(u) - source).ravel()[order], np.zeros((60, 60)))
+    assert result.success and int(result.nit) <= 6
+    np.testing.assert_allclose(result.x, truth, atol=1e-12)
+
+
+def test_an_unsymmetric_system_has_second_derivatives_in_both_modes():
+    def total(rate):  # x[k] = rate**k
+        chain = lambda x: jnp.append(x[0] - 1, x[1:] - rate * x[:-1])  # noqa: E731
+        return jaxcg.root(chain, np.ones(400)).x.sum()
+
+    np.testing.assert_allclose(jax.jit(jax.hessian(total))(0.5), 2 / 0.5**3)
