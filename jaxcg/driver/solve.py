@@ -158,7 +158,7 @@ def in_one_program(
         problem = traced_problem(call, x0, limits, algorithm.space)
         end = implicit.opaque(lambda: loop(algorithm, problem, *algorithm.whole(problem), lanes))
         moving = implicit.differentiable(algorithm.conditions(problem, end), end)
-        end = algorithm.at(end, moving.z)._replace(aux=moving.aux)
+        end = algorithm.at(end, moving.z)._replace(aux=moving.aux, jac=moving.jac)
         end = end if moving.value is None else end._replace(fun=moving.value)
         return stepwise.report(algorithm, problem, end)
 

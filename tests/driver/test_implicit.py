@@ -339,3 +339,31 @@ def test_second_derivatives_of_a_kkt_system_with_a_redundant_constraint():
 
     first, second = jax.jit(lambda t: jax.jvp(jax.jacrev(outputs), (t,), (1.0,)))(2.0)
     assert_allclose([first, second], [[-1, -2, -1 / 4], [0, 0, 1 / 4]], atol=1e-9)
+
+
+def infeasible(t):
+    apart = jaxcg.Constraint(lambda x: x[0] ** 2 + t, upper=0)
+    result = jaxcg.minimize(lambda x: x @ x, jnp.ones(2), constraints=apart)
+    return [result.x[0], result.fun, result.violation, jax.tree.leaves(result.multipliers)[0].sum()]
+
+
+def stopped_on_a_bound(t):
+    result = jaxcg.minimize(
+        lambda x: jnp.sum(jnp.cosh(x - t)), jnp.array([0.0, 9]), bounds=jaxcg.Bounds(0), maxiter=0
+    )
+    return [result.x[0], result.x[1], result.fun]
+
+
+def rootless(t):
+    result = jaxcg.root(lambda x: jnp.where(x > 9, x - t, 1), 0.0, bounds=(0, 1))
+    return [result.x, result.fun]
+
+
+@pytest.mark.parametrize(
+    ("fields", "t"), [(infeasible, 1.0), (stopped_on_a_bound, -1.0), (rootless, 1.0)]
+)
+def test_every_derivative_of_a_failure_is_nan(fields, t):
+    def both(t):
+        return [mode(lambda t: jnp.stack(fields(t)))(t) for mode in (jax.jacfwd, jax.jacrev)]
+
+    assert np.isnan(jax.jit(both)(t)).all()

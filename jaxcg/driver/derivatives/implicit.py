@@ -44,6 +44,7 @@ class Solution(NamedTuple):
     z: Vector
     value: Any = None  # a scalar that is stationary in the free variables, such as the objective
     aux: Any = None  # any other function of z and the data
+    jac: Any = None  # a constant, but for the NaN of a failure
 
 
 def opaque(run: Callable[[], T]) -> T:
@@ -60,7 +61,10 @@ def differentiable(conditions: Conditions, end: End) -> Solution:
     it is the identity. The derivatives are NaN unless the solve succeeded or stalled.
     """
     function, z, kind, eps, bounds, scale, gtol, precondition, value, is_sparse = conditions
-    found, status = Solution(z, None if kind == "general" else end.fun, end.aux), end.status
+    found, status = (
+        Solution(z, None if kind == "general" else end.fun, end.aux, end.jac),
+        end.status,
+    )
     functions = _closure(function, z), value and _closure(value, z)
     if not any(map(_can_vary, jax.tree.leaves((functions, bounds)))):
         return found
@@ -129,15 +133,33 @@ def _rule(system: Any, primals: Any, tangents: Any) -> tuple[Solution, Solution]
         return jax.linear_transpose(forward, *moves)(forward(*moves))
 
     obstacle = value and refusal.obstacle(reverse, *moves)
+    failure = _failure((moves[0], tangents[2]), given.solved, tree.dtype(z))
     if not obstacle:
-        return found, forward(*moves)
+        return found, _spoilt(found, forward(*moves), failure, given.solved)
     reason = _NO_HESSIAN.format(obstacle)
     dvalue = linear.void(_by_reverse_mode(value, z, _moving(tangents[1]), moves[1]), given.solved)
     if refusal.obstacle(forward, *moves):
         dz, daux = refusal.neither_mode((found.z, found.aux), dvalue, reason)
     else:
-        dz, _, daux = refusal.forward_only(lambda: forward(*moves), reason)
-    return found, Solution(dz, dvalue, daux)
+        dz, _, daux, _ = refusal.forward_only(lambda: forward(*moves), reason)
+    return found, _spoilt(found, Solution(dz, dvalue, daux), failure, given.solved)
+
+
+def _failure(tangents: Any, solved: Array, dtype: Any) -> Array:
+    """Zero if `solved`, and else a sum that ties a failure to everything that moves."""
+    leaves = (t for t in jax.tree.leaves(tangents) if not isinstance(t, SymbolicZero))
+    total = sum((jnp.sum(t).real.astype(dtype) for t in leaves), jnp.zeros((), dtype))
+    return jnp.where(solved, 0, total)
+
+
+def _spoilt(found: Solution, tangents: Solution, failure: Array, solved: Array) -> Solution:
+    """The tangents, all NaN after a failure, whose conditions may well leave them at zero."""
+
+    def nan(leaf: Array) -> Array:
+        return linear.void(jnp.zeros_like(leaf) + failure.astype(leaf.dtype), solved)
+
+    moving = jax.tree.map(lambda t, leaf: t + nan(leaf), tangents[:3], found[:3])
+    return Solution(*moving, jax.tree.map(nan, found.jac))  # type: ignore[call-arg]
 
 
 def _moving(tangents: Partial) -> dict[int, Array]:
