@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcg import tree
 from jaxcg.directions.method import Method
@@ -125,6 +125,8 @@ class ConstrainedMinimisation(Algorithm):
             excess = abs(rows.values - rows.values.clip(rows.lower, rows.upper))
             excess = xp.where(xp.isnan(excess), np.inf, excess)
             worst = xp.argmax(xp.where(xp.isinf(excess), np.inf, excess / found.units))
+        if tree.is_traced(end.jac):  # a zero, whose derivative is NaN after a failure
+            excess += jnp.nan_to_num(end.jac - lax.stop_gradient(end.jac))[0]
         return ConstrainedResult(
             **minimiser.fields(problem, end, tally.nrestart, tally.nfallback),
             multipliers=_split(found.multipliers, shapes),
