@@ -19,7 +19,7 @@ from jaxcg.inputs.space import Space, in_float64, on_host
 from jaxcg.oracle import python
 from jaxcg.oracle.capture import Call, UntraceableError, capture
 from jaxcg.oracle.compiled import Compiled
-from jaxcg.oracle.differences import Steps
+from jaxcg.oracle.differences import EPS, Steps
 from jaxcg.oracle.function import Function
 from jaxcg.oracle.python import Site
 from jaxcg.results.status import Status
@@ -68,7 +68,12 @@ def from_site(task: Task, site: Site, oracles: Sequence[Any]) -> Any:
     if is_differenced and end.status != Status.NON_FINITE_START:  # none is taken across a fixed one
         end = end._replace(jac=np.where(site.box.lower == site.box.upper, np.nan, end.jac))
     result = report(task.algorithm, problem, end)
-    return dataclasses.replace(result, _remark=_remark(task.functions, oracles))
+    remark = _remark(task.functions, oracles)
+    if (eps := max(oracle.eps for oracle in oracles)) > EPS:
+        remark += (
+            f"\nThe values have noise of up to {eps:.0e} of their size, which limits the answer."
+        )
+    return dataclasses.replace(result, _remark=remark)
 
 
 def _oracle(function: Function, site: Site, may_trace: bool) -> Any:

@@ -3,7 +3,8 @@
 Let a function of size F and noise v change over a length L of one variable. A step h then shows a
 rise of about F h / L and a bend of F (h / L)^2, and the best step has h / L = (v / F)^(1/3). So
 each difference tells whether its own step was right. The noise is measured, by differences of a
-high order (Moré and Wild, 2011), whenever a step seems wrong.
+high order (Moré and Wild, 2011), whenever a step seems wrong. A variable that the function hardly
+feels moves by a small part of its own size, and by more only if a search shows that it must.
 """
 
 import contextlib
@@ -21,15 +22,17 @@ EPS = float(np.finfo(float).eps)
 STEADY = 16.0
 # Any other is changed by at most this factor, and its difference is taken at most this many times.
 MOST_CHANGE, ROUNDS = 1e4, 7
-# A variable that the function hardly feels is moved by at most this fraction of its size, or of 1.
+# A variable that the function hardly feels is moved by at most this fraction of its size or unit.
 LONGEST = 0.01
 # The shortest step is this fraction of its variable, a few roundings, and its square is not zero.
 SHORTEST, TINY = 8 * EPS, 1e-150
-# Noise is what differences of this order leave, at this many more points. A smooth function leaves
-# (h / L)^4 of its size.
-ORDER, SAMPLES = 4, 8
+# Noise is what differences of this order leave, at these multiples of a short move. A smooth
+# function leaves (h / L)^4 of its size. On an even grid, rounded values could still lie on a line.
+ORDER, NODES = 4, np.array([0, 7, 17, 23, 34, 39, 48, 56, 64])
 # Such a difference is typically 6 times the noise. It is safer to take the noise for more.
 GAIN = 3.0
+# Less noise than this, as a fraction of the function's size, is float64's own.
+NOISY = 1e-12
 # What is rougher than this fraction of the function's size is its shape, seen with too long a step.
 NOISIEST = 1e-3
 # So is what is rougher than this, which float32 is not, and gone at a step this many times shorter.
@@ -105,9 +108,14 @@ class Differences:
         self._function, self._bounds = function, (lower, upper)
         self._given, self._map = steps, mapper
         self._steps: Any = None
+        self._guesses: Any = None  # at each variable's unit, from the start
+        self._units: Any = None  # those that a search has found
+        self._is_idle: Any = None  # for each variable, whether the search for its unit has failed
         self._stretched: Any = np.False_
         self._refuted: Any = np.False_
         self._peak = self._noise = 0.0  # the largest size seen, and the noise last measured
+        self._terms = 0.0  # the size of those of J x, if the values are an array
+        self._is_far = False
         self._most, self.is_fine = math.inf, False
         self.is_flat: bool | None = None
         self.calls, self.noise, self.is_spent = 0, EPS, False
@@ -121,21 +129,36 @@ class Differences:
         shape, value = np.shape(value), np.asarray(value, float).ravel()
         slopes = np.full((len(x), len(value)), np.nan)
         if np.isfinite(value).all() and np.isfinite(x).all():
+            # What a trial far uphill shows of sizes and units does not hold where the solve is.
+            level = abs(value).max(initial=0) if shape else value[0]
+            self._is_far = bool(self._peak and level > STEADY * max(self._peak, self._terms))
+            known = self._peak, self._noise, self.noise
             try:
                 self._fill(slopes, x, value)
             except _SpentError:
                 slopes[:], self.is_spent = np.nan, True
+            if self._is_far:
+                self._peak, self._noise, self.noise = known
+            elif shape:
+                self._terms = float(np.fmax(abs(x) @ abs(slopes), 0).max(initial=0))
         return slopes.T.reshape(*shape, len(x))
 
     @property
     def roughness(self) -> float:
-        """The noise last measured, as a fraction of the largest size that the function has had."""
-        return self._noise / self._peak if self._peak else 0
+        """The noise last measured, over the largest size of the function or of its terms."""
+        return self._noise / max(self._peak, self._terms) if self._peak else 0
 
-    def _fill(self, slopes: np.ndarray, x: np.ndarray, value: np.ndarray) -> None:
+    def _fill(
+        self, slopes: np.ndarray, x: np.ndarray, value: np.ndarray, is_new: bool = False
+    ) -> None:
+        """`is_new` says that a unit has changed, so that the noise is measured again."""
         lower, upper = box = [np.array(np.broadcast_to(a, x.shape), float) for a in self._bounds]
+        if self._units is None:
+            self._guesses = np.where(x == 0, 1, abs(x))
+            self._units, self._is_idle = np.zeros(len(x)), np.zeros(len(x), bool)
+        is_first, changes = self._steps is None or is_new, np.full(len(x), np.inf)
         shortest = np.maximum(SHORTEST * abs(x), TINY)
-        longest = np.minimum(LONGEST * np.maximum(abs(x), 1), (upper - lower) / 4)
+        longest = np.minimum(np.maximum(self._longest(x, *box), shortest), (upper - lower) / 4)
         steps = self._first_steps(x, shortest, longest)
         size = max(float(abs(value).max(initial=0)), TINY**2)
         self._peak = max(self._peak, size)
@@ -158,11 +181,12 @@ class Differences:
                 todo = todo[edge]
                 continue
 
+            changes[todo] = np.fmax(rise, bend)
             old, limits = steps[todo], (shortest[todo], longest[todo])
             wanted = np.where(self._stretched, STRETCH * steps, steps)[todo]
             new = np.clip(wanted * self._factors(size, rise, bend), *limits)
             doubts = _differ(old, new) & ~edge & ((new < old) | (self.noise > STEADY * EPS))
-            if self._steps is None or doubts.any():
+            if is_first or doubts.any():
                 self._steps, short = steps, steps.copy()
                 short[todo] = np.minimum(old, new)
                 sample = functools.partial(self._sample, x, value, box)
@@ -173,10 +197,63 @@ class Differences:
             steps[todo] = np.where(_differ(old, new) & ~edge, spare, old)
             todo = todo[edge | _differ(old, new)]
         self._steps = steps
+        if is_first:
+            lengths = STEADY * steps / self.noise ** (1 / 3)
+            self._guesses = np.where(x == 0, np.minimum(self._guesses, lengths), self._guesses)
+        is_capped = (STEADY * steps >= longest) & (lower < upper) & (not self._is_far)
+        if not self._given and self._widen(
+            x, value, box, size, np.where(is_capped, changes, np.inf)
+        ):
+            return self._fill(slopes, x, value, is_new=True)
         if (self.is_fine or self._noise > COARSE * self._size(size)) and not self._given:
             errors = self._extrapolate(slopes, x, value, box) / (self.noise * size)
             if self.is_fine and self._restretch(errors):
                 self._fill(slopes, x, value)
+
+    def _longest(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Any:
+        """A function may be singular on a bound, so the distance to one is a size too."""
+        room = np.minimum(x - lower, upper - x)
+        sizes = np.maximum(abs(x), self._guesses)
+        sizes = np.where((room > 0) & ~self._is_idle, np.minimum(sizes, room), sizes)
+        return LONGEST * np.maximum(sizes, self._units)
+
+    def _widen(
+        self, x: np.ndarray, value: np.ndarray, box: Any, size: float, changes: np.ndarray
+    ) -> bool:
+        """Seek a larger unit for each variable whose step shows little. Returns whether one has.
+
+        The search leads away from zero, where a domain often ends. While nothing shows, it goes as
+        much further than it would in float64 as the noise may hide.
+        """
+        noise = self.noise * size
+        enough = max(SCATTER * noise, noise ** (2 / 3) * self._size(size) ** (1 / 3))
+        hidden = 1 / EPS if self.is_flat else self.noise / EPS if self.noise > NOISY else 1
+        limits = LONGEST * np.maximum(abs(x), 1) * min(hidden, MOST_CHANGE**3)
+        outward = np.where(x < 0, x - box[0], box[1] - x)
+        inward = np.where(x < 0, box[1] - x, x - box[0])
+        inward = np.where(x == 0, inward, np.minimum(inward, abs(x)))
+        ways, rooms = (
+            np.where((x < 0) == (outward >= inward), -1, 1),
+            np.maximum(outward, inward) / 2,
+        )
+        todo = np.flatnonzero((changes < enough) & ~self._is_idle)
+        steps, last, found = self._steps.copy(), changes[todo], False
+        self._is_idle[todo] = True
+        while True:
+            steps[todo] *= STEADY
+            goes = (steps <= rooms)[todo] & ((steps <= limits)[todo] | (last > SCATTER * noise))
+            if not len(todo := todo[goes]):
+                return found
+            rises = abs(self._rises(x, value, todo, (x + ways * steps)[None, todo])[0]).max(axis=1)
+            shows = np.isfinite(rises) & (rises >= enough)
+            shown, found = todo[shows], found or bool(shows.any())
+            # This is the length over which the function changes by its size, if it is a parabola.
+            spans = np.clip(np.sqrt(size / rises[shows]), 1 / LONGEST, STEADY / LONGEST)
+            self._units[shown], self._steps[shown] = spans * steps[shown], steps[shown]
+            self._is_idle[shown] = False
+            # A change that no longer grows with the step has shown all that it will.
+            goes = (rises < enough) & ((rises <= SCATTER * noise) | (rises > 2 * last[goes]))
+            todo, last = todo[goes], rises[goes]
 
     def _restretch(self, errors: np.ndarray) -> bool:
         """Let steps be far longer where they show no error. Returns whether one was too long."""
@@ -241,13 +318,13 @@ class Differences:
     def _sample(self, x: np.ndarray, value: np.ndarray, box: Any, steps: Any) -> tuple[float, bool]:
         """The noise within these steps of x, and whether a value repeats."""
         move = _inward(x, steps, *box)
-        points = (np.clip(x + k * move, *box) for k in range(1, SAMPLES + 1))
-        rises = np.vstack([value, self._values(points, SAMPLES)]) - value
+        points = (np.clip(x + k * move, *box) for k in NODES[1:])
+        rises = np.vstack([value, self._values(points, len(NODES) - 1)]) - value
         if not np.isfinite(rises).all():
             return 0, True
         self._peak = max(self._peak, float(abs(rises).max()))
         # The median passes over a spike that the steps are too long to resolve.
-        rough = np.median(abs(np.diff(rises, ORDER, axis=0)).max(axis=1))
+        rough = np.median(abs(_stencils() @ rises).max(axis=1))
         return float(rough) / GAIN, not np.diff(rises, axis=0).any(axis=1).all()
 
     def _values(self, points: Iterable[np.ndarray], count: int) -> np.ndarray:
@@ -258,6 +335,15 @@ class Differences:
         function, mapper = self._function, self._map
         found = [function(p) for p in points] if mapper is map else list(mapper(function, points))
         return np.array(found, float).reshape(count, -1)
+
+
+@functools.cache
+def _stencils() -> np.ndarray:
+    """The divided differences on the `NODES`, which gain noise as those of an even grid do."""
+    rows = np.eye(len(NODES))
+    for k in range(1, ORDER + 1):
+        rows = np.diff(rows, axis=0) / (NODES[k:] - NODES[:-k])[:, None]
+    return rows * math.comb(2 * ORDER, ORDER) ** 0.5 / np.linalg.norm(rows, axis=1)[:, None]  # type: ignore[no-any-return]
 
 
 def _moved(x: np.ndarray, indices: np.ndarray, ends: np.ndarray) -> Iterable[np.ndarray]:
@@ -280,7 +366,7 @@ def _inward(x: np.ndarray, steps: np.ndarray, lower: np.ndarray, upper: np.ndarr
     """A move whose multiples are exact, and stay within two steps and the bounds."""
     first, second = _ends(x, steps, lower, upper)
     far = np.where(abs(second - x) > 1.5 * abs(first - x), second, first)
-    return (x + (far - x) / SAMPLES) - x  # type: ignore[no-any-return]
+    return (x + (far - x) / NODES[-1]) - x  # type: ignore[no-any-return]
 
 
 def _parabolas(offsets: np.ndarray, rises: np.ndarray) -> tuple[np.ndarray, ...]:

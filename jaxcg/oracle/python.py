@@ -19,7 +19,7 @@ from jaxcg.oracle import objective, padding
 from jaxcg.oracle.caller import Caller
 from jaxcg.oracle.capture import capture
 from jaxcg.oracle.compiled import Compiled
-from jaxcg.oracle.differences import EPS, Differences, Steps
+from jaxcg.oracle.differences import EPS, NOISY, Differences, Steps
 from jaxcg.oracle.function import (
     Function,
     Point,
@@ -31,17 +31,13 @@ from jaxcg.oracle.function import (
     rounding_unit,
 )
 
-# Values with more noise than this, as a fraction of their size, are judged as float32's are.
-NOISY = 1e-10
-NARROW_EPS = float(np.finfo(np.float32).eps)
 # When the value has not fallen by this fraction for this many gradients, which is longer than the
 # end of a solve usually takes, their error may be the cause. Finer differences are then taken.
 PROGRESS, PATIENCE = 1e-3, 15
 # From this many variables on, JAX's gradient, taken an operation at a time, beats differences.
 EAGER = 32
-# The rounding unit of a Jacobian is the first of these that covers its error. Each is a solver of
-# its own to compile.
-GRADES = (2.0**-52, 2.0**-34, 2.0**-23, 2.0**-13)
+# A rounding unit is the first of these that covers an error. Each has its own solver to compile.
+GRADES = tuple(2.0**-bits for bits in (52, 39, 34, 29, 23, 18, 13))
 
 
 class Site(NamedTuple):
@@ -76,6 +72,17 @@ def oracle(function: Function, site: Site) -> "Objective | Residuals | Composed"
     if function.outer is None:
         return Residuals(function, site)
     return Composed(Residuals(function._replace(part=None), site), function, site.args)
+
+
+def _grade(error: float) -> float:
+    return next((grade for grade in GRADES if grade >= error), GRADES[-1])
+
+
+def _rounding_unit(returned: Any, differences: Differences) -> float:
+    """That of any function's values, from their dtype and the noise that was measured in them."""
+    noise = differences.roughness
+    grade = _grade(2 * noise if noise > NOISY else 0)
+    return max(rounding_unit(returned), grade)
 
 
 class Objective:
@@ -119,7 +126,7 @@ class Objective:
     def eps(self) -> float:
         """The first gradient shows how noisy the values are."""
         self._start = self._complete(self._site.x0, *self._start)
-        return NARROW_EPS if self._is_narrow or self._differences.roughness > NOISY else EPS
+        return _rounding_unit(self._returned, self._differences)
 
     def gradient(self, x: np.ndarray) -> Point:
         if self.eps and self._start:
@@ -136,7 +143,7 @@ class Objective:
         if self._function.jac is True:
             returned, grad = objective.without_grad(returned)
         value, aux = objective.value_and_aux(returned, self._function.has_aux, np)
-        self._is_narrow = value.dtype.kind == "f" and value.dtype.itemsize < 8
+        self._returned = value if value.dtype.kind == "f" else np.float64(value)
         return np.float64(value), aux, grad
 
     def _complete(self, x: np.ndarray, value: Any, aux: Any, grad: Any) -> Point:
@@ -195,14 +202,14 @@ class Residuals:
         self._jac = site.caller(function.jac) if function.jac else None
         self._first = self._fun(site.x0)
         self.types = chosen(self._first, function.part, np)
-        self.eps = max(rounding_unit(self.types), EPS)
         values = functools.partial(_values, self._fun, function.part, _shapes(self.types))
         self._values, self._differences = values, site.differences(values)
         r = joined(self.types, site.space.dtype)
         self.count = self.live = len(r)
         self._start = r, self._rows(site.x0, r)
-        error = max(self.eps, 0 if self._jac else max(self._differences.roughness, EPS) ** (2 / 3))
-        self.jacobian_eps = next((grade for grade in GRADES if grade >= error), GRADES[-1])
+        self.eps = _rounding_unit(self.types, self._differences)
+        error = 0 if self._jac else max(self._differences.roughness, EPS) ** (2 / 3)
+        self.jacobian_eps = _grade(max(self.eps, error))
 
     @property
     def is_differenced(self) -> bool:

@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
+import scipy.optimize
+import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import jaxcg
 from jaxcg.oracle.differences import Differences
 
 
@@ -70,3 +74,71 @@ def test_every_point_is_inside_the_bounds_and_is_counted():
 def test_the_edge_of_the_domain_is_a_bound():
     assert_allclose(derivative(lambda x: np.exp(x[0]) if x[0] >= 0 else np.nan, [0]), 1, rtol=1e-8)
     assert np.isnan(derivative(lambda x: np.inf, [0])).all()
+
+
+def six_digits(value):
+    return float(f"{value:.5e}")
+
+
+@pytest.mark.parametrize("units", [(1, 1e6), (1e8, 1e9), (1e-9, 1e3)])
+def test_a_rounded_function_is_minimised_from_zeros_in_any_units(units):
+    def rounded(x):
+        return six_digits(1 + np.sum((np.asarray(x) / units - [1, 3]) ** 2))
+
+    result = jaxcg.minimize(rounded, np.zeros(2))
+    assert result.success and result.fun < 1.001 and "noise" in str(result)
+
+
+def test_a_small_variable_that_is_hardly_felt_moves_within_its_own_size():
+    found = derivative(lambda x: 1e6 + np.sin(x[0] / 1e-9), [1e-9])
+    assert_allclose(found, np.cos(1) / 1e-9, rtol=1e-4)
+
+
+def test_the_likeliest_die_although_its_entropy_is_singular_on_the_bounds():
+    faces = np.arange(1.0, 7)
+    moments = jaxcg.Constraint(lambda p: np.stack([faces**0, faces]) @ p, [1, 5.5], [1, 5.5])
+    result = jaxcg.minimize(
+        lambda p: np.sum(scipy.special.xlogy(p, p)),
+        np.full(6, 1 / 6),
+        bounds=jaxcg.Bounds(0, 1),
+        constraints=moments,
+    )
+    slope = scipy.optimize.brentq(lambda b: scipy.special.softmax(b * faces) @ faces - 5.5, 0, 9)
+    assert result.success
+    assert_allclose(result.x, scipy.special.softmax(slope * faces), rtol=1e-4)
+
+
+def test_the_slope_at_a_bound_that_is_reached_from_a_plateau():
+    def fun(x):
+        return (np.exp(-x[0] / 1e-10) - 0.4) ** 2 + 1e-3 * x[0]
+
+    differences = Differences(fun, 0)
+    for x in np.array([[1.0], [0.1], [0.0]]):
+        found = differences(x, fun(x))
+    assert_allclose(found, -1.2e10, rtol=1e-3)
+
+
+def test_a_model_that_is_integrated_at_the_default_tolerance():
+    def model(t, rate, limit):
+        def slope(_, y):
+            return rate * y * (1 - y / limit)
+
+        return scipy.integrate.solve_ivp(slope, (0, 10), [0.1], t_eval=t).y[0]
+
+    def exact(t, rate, limit):
+        return limit / (1 + (10 * limit - 1) * np.exp(-rate * t))
+
+    t = np.linspace(0, 10, 30)
+    for seed in range(5):
+        y = exact(t, 1.3, 2) + 0.02 * np.random.default_rng(seed).normal(size=30)
+        fit = jaxcg.curve_fit(model, t, y, [1.0, 1.0])
+        best, covariance = scipy.optimize.curve_fit(exact, t, y, [1.3, 2])
+        errors = np.diag(covariance) ** 0.5
+        assert fit.success and np.all(abs(fit.x - best) < errors / 2)
+        assert_allclose(fit.stderr, errors, rtol=0.1)
+
+
+def test_a_root_of_rounded_values():
+    result = jaxcg.root(lambda x: six_digits(np.exp(x / 1e7)) - np.pi, 0.0)
+    assert result.success and "noise" in str(result)
+    assert_allclose(result.x, 1e7 * np.log(np.pi), rtol=1e-4)
