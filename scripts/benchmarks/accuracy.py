@@ -5,6 +5,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import click
@@ -14,7 +15,16 @@ import numpy as np
 import scipy.optimize
 
 import jaxcg
-from scripts.benchmarks import environment, everyday, families, nist_problems, programs, report
+from scripts.benchmarks import (
+    environment,
+    everyday,
+    families,
+    nist_problems,
+    noisy,
+    programs,
+    report,
+    systems,
+)
 
 # A NIST run is right if its float64 value is within this fraction of the least.
 NIST_TOLERANCES = {"float32": 1e-3, "float64": 1e-6}
@@ -211,6 +221,26 @@ def _score(name: str, dtype: str, cases: list[Case], records: bool) -> dict[str,
     }
 
 
+def _count(suite: ModuleType, dtype: str, seeds: range) -> dict[str, Any]:
+    """The row for a module that has `FAMILIES`, and judges each solve's `outcome`."""
+    ends, evaluations = collections.defaultdict(list), []
+    for name, seed in itertools.product(suite.FAMILIES, seeds):
+        end, nfev = suite.outcome(name, seed, dtype)
+        ends[end].append(f"{name} {seed}")
+        evaluations.append(nfev)
+    return {
+        "dtype": dtype,
+        "solver": "jaxcg",
+        "runs": len(evaluations),
+        "right": len(ends.pop("right", ())),
+        "false successes": len(ends["false success"]),
+        "false alarms": len(ends["false alarm"]),
+        "other failures": len(ends["other failure"]),
+        "median evaluations": int(np.median(evaluations)),
+        "unsolved": {end: names for end, names in ends.items() if names},
+    }
+
+
 @click.command(epilog=f"Solvers: {', '.join(SOLVERS)}.")
 @click.option(
     "--nist",
@@ -228,6 +258,10 @@ def _score(name: str, dtype: str, cases: list[Case], records: bool) -> dict[str,
     type=click.IntRange(1),
     help="Run this many seeds of each family of constrained problems in hard units, instead.",
 )
+@click.option("--systems", "roots", type=click.IntRange(1), help="The same, of systems for root.")
+@click.option(
+    "--noisy", "spoilt", type=click.IntRange(1), help="The same, of noisy NumPy functions."
+)
 @click.option("--memory", type=int, help="With --constrained: the augmented Lagrangian's pairs.")
 @click.option("-s", "--solvers", multiple=True, help="Names or their beginnings, with commas.")
 @click.option("--seed", default=0, help="The seed of the everyday fits, or the families' first.")
@@ -236,6 +270,8 @@ def main(
     nist: Path | None,
     seeds: int | None,
     constrained: int | None,
+    roots: int | None,
+    spoilt: int | None,
     memory: int | None,
     solvers: list[str],
     seed: int,
@@ -248,6 +284,9 @@ def main(
         with jax.enable_x64(dtype == "float64"):
             if constrained:
                 rows.append(programs.score(dtype, range(seed, seed + constrained), memory))
+                continue
+            if count := roots or spoilt:
+                rows.append(_count(systems if roots else noisy, dtype, range(seed, seed + count)))
                 continue
             if seeds:
                 cases = list(_families(dtype, range(seed, seed + seeds)))
