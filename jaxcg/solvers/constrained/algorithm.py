@@ -21,6 +21,7 @@ from jaxcg.oracle.capture import Call
 from jaxcg.oracle.function import Point, VectorOracle
 from jaxcg.oracle.objective import Objective
 from jaxcg.results.constrained import ConstrainedResult
+from jaxcg.results.status import Status
 from jaxcg.solvers.algorithm import (
     MOST_PADDED,
     Algorithm,
@@ -96,8 +97,11 @@ class ConstrainedMinimisation(Algorithm):
     def conditions(self, problem: Problem, end: End) -> Conditions:
         """The Lagrangian stays stationary, and the active rows stay active."""
         objective, n, multipliers = problem.oracles[0], len(end.x), end.own.multipliers
-        is_low, rows, scale = multipliers > 0, end.own.point.rows, _scale(problem, end)
-        is_active = (multipliers != 0) | (rows.lower == rows.upper)
+        rows, scale = end.own.point.rows, _scale(problem, end)
+        # The rows that could not be met count too, so that their limits get no derivative but NaN.
+        unmet = jnp.where(end.status == int(Status.INFEASIBLE), rows.excess, 0)
+        is_low = (multipliers > 0) | (unmet < 0)
+        is_active = (multipliers != 0) | (rows.lower == rows.upper) | (unmet != 0)
 
         def stationarity(z: Array) -> tuple[Array, Array, Any]:
             x, y = z[:n], z[n:]

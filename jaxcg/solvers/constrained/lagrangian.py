@@ -162,8 +162,19 @@ class Lagrangian(Constrained):
         tally = put(state.tally, grad_norm=self.grad_norm(reading.x, reading.jac))
         floor = stopping.floor(abs(reading.fun))
         state = put(state, point=reading, floor=floor, tally=tally)
-        started = base.end(self._noted(put(state, probes=_TERMS)), *self.faults(reading))
-        return tree.where(moves, put(state, point=reading._replace(x=inside)), started)
+        state = tree.where(reading.is_finite, self._noted(state), state)
+        started = base.end(put(state, probes=_TERMS), *self.faults(reading))
+        # With no gradient there is no telling a minimum from a saddle, and nothing to measure.
+        is_blind = ~jnp.any(self.box.reduced(reading.x, reading.jac - reading.jacobian) != 0)
+        is_blind &= self.is_running(started) & (tally.nfev == 1) & (self.limits.gtol < 0)
+        unit = units.measure(reading, unknown, self.box, state.unit, self.eps)
+        x = jnp.where(moves, inside, self._nudged(reading.x, unit))
+        return tree.where(moves | is_blind, put(state, point=reading._replace(x=x)), started)
+
+    def _nudged(self, x: Array, size: Array) -> Array:
+        """A point beside `x` and off its bounds, in no special direction."""
+        step = base.INSIDE * size * _scatter(x, jnp.int32(_ITERATING))
+        return self.box.clip(x + self.box.inward(x, step, size == 0))  # type: ignore[no-any-return]
 
     def _measure(self, state: _State, reading: Reading) -> _State:
         """Take in the start or a probe. After the last, conclude the round."""
@@ -191,8 +202,8 @@ class Lagrangian(Constrained):
         """With the variables' units, from the lengths that the objective and all rows give."""
         x, of_objective = state.point.x, self._terms(state)[0] / abs(state.point.jac)
         lengths = units.evened(jnp.minimum(of_objective, PROBES**0.5 / state.pulls))[None]
-        unit = units.measure(x, lengths, self.box, state.unit, self.eps)
-        unit = jnp.where(state.rounds == 0, unit, jnp.maximum(state.unit, abs(x)))
+        unit = units.measure(state.point, lengths, self.box, state.unit, self.eps)
+        unit = jnp.where(state.rounds == 0, unit, state.unit)
         return put(state, unit=unit, size=units.sizes(x, lengths, unit, self.eps))
 
     def _iterate(self, state: _State, reading: Reading) -> _State:
@@ -214,13 +225,12 @@ class Lagrangian(Constrained):
             | jnp.where(round_.restores, ~is_off, self._is_wild(state, point))
             | (is_slow & is_off & ~round_.confirms & ~round_.restores & (state.strain == 0))
         )
+        resizes = ~inner.is_running(carry) & ~self._is_wild(state, point)
         state = put(
             state,
             inner=carry,
             point=point,
-            probes=jnp.where(
-                ~ends, _ITERATING, jnp.where(inner.is_running(carry), _MOTION, _TERMS)
-            ),
+            probes=jnp.where(~ends, _ITERATING, jnp.where(resizes, _TERMS, _MOTION)),
             round=put(
                 round_,
                 look=jnp.where(looks, now.nit + jnp.maximum(now.nit // 2, FIRST_LOOK), round_.look),
@@ -279,9 +289,11 @@ class Lagrangian(Constrained):
         later = tree.where(state.round.confirms, self._confirmed(state), self._next(state, motion))
         later = tree.where(state.round.restores, self._restored(state, motion), later)
         state = tree.where(is_first, self._noted(first, motion), later)
+        x = state.point.x
+        x = jnp.where(state.round.restores, self._nudged(x, state.size), x)  # off any saddle
         return put(
             state,
-            inner=self._resumed(state.inner, state.point.x, state.round.status == RUNNING),
+            inner=self._resumed(state.inner, x, state.round.status == RUNNING),
             round=put(state.round, start=state.point, look=0, value=jnp.inf, status=RUNNING),
             rounds=state.rounds + 1,
         )

@@ -64,12 +64,19 @@ def sizes(x: Array, lengths: Array, unit: Array, eps: float) -> Array:
     return jnp.where(unit > 0, abs(x) + shortest, 0)
 
 
-def measure(x: Array, lengths: Array, box: Box, old: Array, eps: float) -> Array:
-    """The units. A variable that nothing depends on keeps its `old` one, or takes the others'."""
-    unit, is_known = _geometric_mean(jnp.concatenate([lengths, abs(x)[None]]))
-    unit = jnp.clip(unit, abs(x), TOO_LONG * jnp.min(lengths, axis=0))
-    usual, _ = _geometric_mean(jnp.where(is_known & (box.lower < box.upper), unit, 0))
-    unit = jnp.where(is_known, jnp.maximum(unit, eps**0.5 * old), jnp.where(old > 0, old, usual))
+def measure(point: Reading, lengths: Array, box: Box, old: Array, eps: float) -> Array:
+    """The units. A variable with no length keeps its `old` one, or is taken to be like the others.
+
+    That is, alike in its effect on the objective if it has any, and else alike in its unit.
+    """
+    x, slope = abs(point.x), abs(_finite(point.jac))
+    unit, is_known = _geometric_mean(jnp.concatenate([lengths, x[None]]))
+    unit = jnp.clip(unit, x, TOO_LONG * jnp.min(lengths, axis=0))
+    known = jnp.where(is_known & (box.lower < box.upper), unit, 0)
+    usual, (effect, has_effect) = _geometric_mean(known)[0], _geometric_mean(slope * known)
+    effect = jnp.where(has_effect, effect, usual * _geometric_mean(slope)[0])
+    guess = jnp.where(old > 0, old, jnp.where(slope > 0, effect / slope, usual))
+    unit = jnp.where(is_known, jnp.maximum(unit, eps**0.5 * old), guess)
     return jnp.minimum(unit, box.upper - box.lower)
 
 
@@ -102,6 +109,6 @@ def curved(old: Reading, new: Reading, eps: float) -> Array:
 def inside(solver: Constrained, start: Reading, lengths: Array, nfev: Array) -> tuple[Array, Array]:
     """A start off the bounds, and whether to try it: the first may be where the domain ends."""
     x, box = start.x, solver.box
-    push = INSIDE * measure(x, lengths, box, jnp.zeros_like(x), solver.eps)
+    push = INSIDE * measure(start, lengths, box, jnp.zeros_like(x), solver.eps)
     moved = x + jnp.where(x <= box.lower, push, jnp.where(x >= box.upper, -push, 0))
     return moved, ~start.is_finite & (nfev == 1) & jnp.any(moved != x) & box.is_valid()

@@ -85,6 +85,13 @@ def test_a_saddle_of_the_violation_is_not_infeasibility(n):
     assert_allclose(result.fun, n * 2 ** (2 / n), rtol=1e-4)
 
 
+def test_the_lagrangian_leaves_a_start_with_no_gradient():
+    call = {"x0": np.zeros(2), "bounds": Bounds(0), "constraints": Constraint(jnp.sum, upper=100)}
+    result = jaxcg.minimize(lambda x: -x[0] * x[1], **call, method=LAGRANGIAN)
+    assert result.success
+    assert_allclose(result.x, 50, rtol=1e-2)
+
+
 def test_a_bounded_program_in_large_units_is_feasible():
     def fun(x):
         return jnp.sum((x / 1e7 - jnp.array([1, 2, 3])) ** 2)
@@ -161,3 +168,26 @@ def test_no_solve_ends_worse_than_its_feasible_start(method, maxfev):
     circle = Constraint(lambda x: x @ x, 1, 1)
     result = jaxcg.minimize(jnp.sum, [0.0, 1.0], constraints=circle, method=method, maxfev=maxfev)
     assert result.fun <= 1 and result.violation < 1e-4
+
+
+def test_a_dense_program_takes_as_few_steps_in_units_eight_decades_apart():
+    rng = np.random.default_rng(0)
+    matrix, z, y = rng.normal(size=(80, 200)), rng.normal(size=200), np.arange(80) % 2
+    centre, most = z + y @ matrix / 10, matrix @ z + 1 - y
+
+    def evaluations(units):
+        rows = Constraint(lambda x, units: matrix @ (x / units), upper=most)
+        call = {"args": (units,), "jit": False}
+        result = solved(lambda x, u: jnp.sum((x / u - centre) ** 2), np.zeros(200), rows, **call)
+        assert_allclose(result.x / units, z, atol=1e-2)
+        return result.nfev
+
+    assert evaluations(10 ** rng.uniform(-4, 4, 200)) <= 1.2 * evaluations(np.ones(200))
+
+
+def test_an_infeasible_solve_has_no_derivative():
+    def least(limit):
+        rules = [Constraint(jnp.sum, limit), Constraint(jnp.sum, upper=1)]
+        return jaxcg.minimize(lambda x: x @ x, jnp.ones(2), constraints=rules).x[0]
+
+    assert np.isnan(jax.grad(least)(2.0))

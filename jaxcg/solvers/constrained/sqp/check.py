@@ -122,7 +122,7 @@ def measure(solver: Constrained, state: State, old: Reading, new: Reading) -> St
     # An inflection curves down on one side only.
     turns = is_blind & is_positive & is_column & (check.length == 1)
     repeats, growth = is_short | is_long | turns, jnp.where(turns, -1, growth)
-    is_sharper = is_sharp & ~repeats & (curvature < check.sharpest)
+    is_sharper = is_sharp & (curvature < check.sharpest)
     is_flat = ~has_slope & ~is_positive & is_column
     check = put(
         check,

@@ -52,7 +52,7 @@ def restart(solver: Constrained, state: State) -> State:
     """Forget the curvature, the weights and the units."""
     point, eps, old = state.point, solver.eps, state.units
     lengths = units.lengths(point)
-    unit = jnp.minimum(units.measure(point.x, lengths, solver.box, old.unit, eps), old.ceiling)
+    unit = jnp.minimum(units.measure(point, lengths, solver.box, old.unit, eps), old.ceiling)
     size = units.sizes(point.x, lengths, unit, eps)
     of_rows = point.rows.units(states.motion(point, size), state.restoring)
     point = states.seen(put(state, merit=put(state.merit, units=of_rows)), point)

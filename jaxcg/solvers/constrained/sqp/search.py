@@ -40,7 +40,9 @@ SOFT, GROW = 0.3, 3.0
 def begin(solver: Constrained, state: State, slope: Array) -> State:
     """Start along the model's step. One that rests on the probes may have any length."""
     length = jnp.where(state.check.free == NONE, reach(state.model.step, states.span(state)), 0)
-    step, correction = jnp.minimum(1, LONGEST / length), jnp.zeros_like(state.x)
+    # Among rows that contradict each other, x could run off until its rounding hides that.
+    longest = LONGEST / (1 + state.merit.strain).astype(length.dtype)
+    step, correction = jnp.minimum(1, longest / length), jnp.zeros_like(state.x)
     search = Search(step, jnp.minimum(slope, 0), correction, jnp.int32(0))
     return put(state, phase=states.SEARCHING, search=search)
 
