@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxcg.linalg import ldl
 
-# Beyond this many products, the lists of their places take a gigabyte.
-MOST_PRODUCTS = 2**25
+# Beyond this many products, their analysis takes more than a gigabyte or two.
+MOST_PRODUCTS = 2**24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
