@@ -108,7 +108,10 @@ class Fitter(Algorithm):
         hurries = direct and residuals.forward
         quick = functools.partial(residuals.jacobian, quick=True) if hurries else None
         spreads = self.wants_spread(problem)
-        solver = Marquardt(model, traits, problem.x0, limits, slack, spreads, quick)
+        # CG cannot see columns that agree to a few roundings, so a factor judges where it can.
+        checks = not direct and limits.gtol is None and is_small(residuals.size, residuals.count)
+        jacobian = residuals.jacobian if checks else None
+        solver = Marquardt(model, traits, problem.x0, limits, slack, spreads, quick, jacobian)
         return solver, residuals.jacobian if direct else lambda x: None
 
     def stored(self, problem: Problem) -> Recipe | None:

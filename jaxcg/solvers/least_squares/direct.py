@@ -13,14 +13,20 @@ from jaxcg import tree
 from jaxcg.inputs.box import Box
 from jaxcg.linalg import factor
 from jaxcg.linalg.factor import Triangle, length, norm, reciprocal, times
-from jaxcg.solvers.least_squares.linear_model import Newton, Point, Region, Step, Traits, held_by
+from jaxcg.solvers.least_squares.linear_model import (
+    CHANCE,
+    Newton,
+    Point,
+    Region,
+    Step,
+    Traits,
+    held_by,
+)
 
 # Moré's: a step within this share of the radius will do, and this many tries nearly always find it.
 RADIUS_SLACK, DAMPING_TRIES = 0.1, 10
 # With no lower bound on the damping yet, try this share of the upper one.
 DAMPING_DROP = 1e-3
-# Rounding errors correlate with m residuals by about 1 / sqrt(m). This is 4 of those, squared.
-CHANCE = 16
 # Up to this many residuals, stop at a decrement of one rounding error. With more, the standard
 # errors shrink, and so must the decrement.
 FEW_RESIDUALS = 16
@@ -95,14 +101,17 @@ class Direct(NamedTuple):
             fits &= jnp.all((step.x > self.box.lower) & (step.x < self.box.upper))
         return newton, step, ~fits
 
-    def propose(self, point: Point, region: Region, rounding: Array) -> tuple[Newton, Step]:
-        whole, x, held = point.triangle[0], point.x, held_by(self.box, point)
+    def newton(self, point: Point) -> tuple[Newton, Array]:
+        """The Gauss-Newton step, and the variables that bounds hold in it."""
+        held = held_by(self.box, point)
         if self.box is None:
-            newton = _newton(point, whole, held)
-        else:
-            # Among similar columns, a gradient's sign means little until the others have settled.
-            held &= self.box.binds(x, self.slopes_without(point, held))
-            newton = self.newton_without(point, held)
+            return _newton(point, point.triangle[0], held), held
+        # Among similar columns, a gradient's sign means little until the others have settled.
+        held &= self.box.binds(point.x, self.slopes_without(point, held))
+        return self.newton_without(point, held), held
+
+    def propose(self, point: Point, region: Region, rounding: Array) -> tuple[Newton, Step]:
+        whole, x, (newton, held) = point.triangle[0], point.x, self.newton(point)
 
         # From here on, a step d is u = d / unit, and the region a ball.
         unit = point.residual_norm * reciprocal(region.scale)

@@ -17,6 +17,8 @@ from jaxcg.linalg.factor import length, reciprocal
 WEAK = 3
 # The residuals may be wrong by this many times the estimate of their rounding.
 ROUNDINGS = 4
+# Noise correlates with m residuals by about 1 / sqrt(m). This is 4 of those, squared.
+CHANCE = 16
 
 
 class Point(NamedTuple):

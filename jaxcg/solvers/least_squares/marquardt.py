@@ -15,6 +15,7 @@ from jaxcg.inputs.box import Box
 from jaxcg.inputs.limits import Limits, Slack
 from jaxcg.linalg.factor import norm
 from jaxcg.results.status import RUNNING, Status
+from jaxcg.solvers import edge
 from jaxcg.solvers.contract import End, Progress, Read, Solver, Stage, first_of
 from jaxcg.solvers.least_squares import covariance, verdict
 from jaxcg.solvers.least_squares.covariance import Spread
@@ -54,13 +55,14 @@ DECREMENT_RECORD = 0.9
 
 
 class Phase(enum.IntEnum):
-    """What a running solve awaits. The last three are rare."""
+    """What a running solve awaits. The last four are rare."""
 
     TRYING = 0  # the reading at a trial
     PROPOSING = 1  # a step, which the region or the bounds may cut short
     DOUBTING = 2  # a review
-    PROBING = 3  # the reading at a probe
-    REREADING = 4  # a second one at a trial whose quick derivative was not finite
+    ENTERING = 3  # another start, off the edge of the domain
+    PROBING = 4  # the reading at a probe
+    REREADING = 5  # a second one at a trial whose quick derivative was not finite
 
 
 class Records(NamedTuple):
@@ -81,6 +83,7 @@ class State(NamedTuple):
     region: Region
     records: Records
     findings: Findings
+    factored: tuple[Point, Newton] | None  # the point under review, if the model has no factor
     phase: Array
     status: Array
     nit: Array
@@ -106,10 +109,15 @@ class Marquardt(Solver):
     slack: Slack | None = None
     with_spread: bool = False
     quick_read: Read | None = None  # for the inner loop: its derivative may be NaN at a limit
+    jacobian: Read | None = None  # for the review of a matrix-free model, if one is affordable
 
     @property
     def box(self) -> Box | None:
         return self.limits.bounds  # type: ignore[no-any-return]
+
+    @property
+    def _direct(self) -> Direct:
+        return Direct(self.traits, self.box)
 
     def begin(self) -> State:
         """The state whose first trial is the start."""
@@ -120,13 +128,16 @@ class Marquardt(Solver):
             status = jnp.where(valid, status, int(Status.INVALID_BOUNDS))
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
         none, no = jnp.int32(0), jnp.asarray(False)
+        point = Point(x, zero + jnp.nan, zeros, zeros, zero, self.model.blank(x))
+        newton = Newton(zeros, zero, zero, jnp.zeros_like(x, bool), no)
         return State(
-            Point(x, zero + jnp.nan, zeros, zeros, zero, self.model.blank(x)),
-            Newton(zeros, zero, zero, jnp.zeros_like(x, bool), no),
+            point,
+            newton,
             Step(x, zero, zero, no),
             Region(zeros, zero, zero),
             _no_records(x),
             Findings.blank(x),
+            self.jacobian and (point._replace(triangle=self._direct.blank(x)), newton),
             jnp.int32(Phase.TRYING),
             status,
             none,
@@ -176,7 +187,7 @@ class Marquardt(Solver):
     def finish(self, state: State) -> End:
         point, spread = state.point, None
         if self.with_spread:
-            spread = covariance.of_fit(Direct(self.traits, self.box), point)
+            spread = covariance.of_fit(self._direct, point)
         own = Details(point.residual_norm, point.norms, spread)
         return End(*self.progress(state)[:4], state.status, state.nit, state.nfev, own=own)
 
@@ -194,12 +205,12 @@ class Marquardt(Solver):
 
     def _judge(self, state: State, trial: Point) -> State:
         """Take or refuse the trial, and resize the region."""
-        first = state.nfev == 0
+        first = ~state.point.is_finite
         ratio, quiet = self._ratio(state, trial)
         taken = first | (ratio > TAKEN)
         point = tree.where(taken, trial, state.point)
         most = jnp.where(point.norms > 0, REMEMBERED * point.norms, jnp.inf)
-        scale = jnp.clip(state.region.scale, point.norms, most)
+        scale = jnp.clip(jnp.where(first, 0, state.region.scale), point.norms, most)
         radius = jnp.where(
             first,
             jnp.maximum(point.extent, 1),
@@ -238,6 +249,8 @@ class Marquardt(Solver):
         state = state._replace(records=self._records(state))
         status, doubts = self._status(state)
         phase = jnp.where(doubts, np.int32(Phase.DOUBTING), np.int32(Phase.TRYING))
+        if self.box is not None:
+            phase = jnp.where(state.point.is_finite, phase, np.int32(Phase.ENTERING))
         return state._replace(status=status, phase=phase)
 
     def _ratio(self, state: State, trial: Point) -> tuple[Array, Array]:
@@ -279,10 +292,10 @@ class Marquardt(Solver):
         if limits.gtol is None:
             rounding = self.traits.rounding(point)
             stuck |= (is_done := self.model.is_done(point, newton, rounding))
-            clear = verdict.is_clear(newton, rounding, self.traits.eps) & ~is_idle
+            clear = verdict.is_clear(point, newton, rounding, self.traits.eps) & ~is_idle
             clear &= ~jnp.any(verdict.collapsed(point, state.region.scale, self.traits))
             if point.triangle is None:  # CG looks for all of the decrement only if it finds none
-                clear &= is_done
+                clear &= is_done & (self.jacobian is None)
             converged, otherwise = (point.residual_norm == 0) | (stuck & clear), RUNNING
         else:
             converged, otherwise = self.grad_norm(point) <= limits.gtol, Status.STALLED
@@ -291,7 +304,7 @@ class Marquardt(Solver):
             enough = (small & (self.slack.xtol > 0)) | (newton.decrement < self.slack.ftol)
             converged |= enough & verdict.is_regular(newton, self.traits.eps) & ~is_idle
         status = first_of(
-            (~point.is_finite, Status.NON_FINITE_START),
+            (~point.is_finite, jnp.int32(Status.NON_FINITE_START if self.box is None else RUNNING)),
             (converged, Status.CONVERGED),
             (point.cost <= limits.ftarget, Status.TARGET_REACHED),
             (stuck, jnp.int32(otherwise)),
@@ -304,11 +317,28 @@ class Marquardt(Solver):
     def _review(self, state: State) -> Review:
         x0 = self.x0 if self.box is None else self.box.clip(self.x0)
         memory = state.region.scale, state.records.reach, x0
-        return Review(self.model, self.traits, self.box, state.point, state.newton, *memory)
+        model = self.model if state.factored is None else self._direct
+        found = state.factored or (state.point, state.newton)
+        return Review(model, self.traits, self.box, *found, *memory)
+
+    def _enter(self, box: Box, state: State) -> State:
+        """Start again inside the bounds, if only a derivative on one of them is not finite."""
+        point = state.point
+        x = edge.step_inside(box, point.x, point.norms, self.traits.eps)
+        moves = jnp.isfinite(point.residual_norm) & jnp.any(x != point.x)
+        moves &= state.nfev < self.limits.maxfev
+        return state._replace(
+            step=state.step._replace(x=x),
+            phase=jnp.full_like(state.phase, int(Phase.TRYING)),
+            status=jnp.where(moves, state.status, np.int32(Status.NON_FINITE_START)),
+        )
 
     def _doubt(self, state: State) -> State:
         point = state.point
-        if point.triangle is None:  # CG may have stopped at the region's edge
+        if self.jacobian is not None:
+            point = self._direct.at(point.x, self.jacobian(point.x))
+            state = state._replace(factored=(point, self._direct.newton(point)[0]))
+        elif point.triangle is None:  # CG may have stopped at the region's edge
             zero = jnp.zeros_like(point.residual_norm)
             everywhere = Region(point.norms, zero + jnp.inf, zero)
             newton, _ = self.model.propose(point, everywhere, self.traits.rounding(point))
@@ -322,6 +352,8 @@ class Marquardt(Solver):
             x = self._review(state).ask(state.findings)
             return state._replace(step=state.step._replace(x=x))
 
+        if self.box is not None:
+            state = tree.when(_is_in(Phase.ENTERING, state), partial(self._enter, self.box), state)
         if self.limits.gtol is not None:
             return state
         state = tree.when(_is_in(Phase.DOUBTING, state), self._doubt, state)
@@ -339,6 +371,8 @@ class Marquardt(Solver):
             phase=jnp.full_like(state.phase, int(Phase.PROPOSING)),
             nit=state.nit + 1,
         )
+        if self.jacobian is not None:
+            there = self._direct.at(there.x, self.jacobian(there.x))
         reviewed = self._with_findings(state, review.tell(state.findings, there))
         return tree.where(review.is_better(there), afresh, reviewed)
 

@@ -137,6 +137,13 @@ class Curvature(NamedTuple):
             jnp.where(moves & (k % 2 == 0), row, self.first),
         )
 
+    def is_second_order(self, site: Site, scale: Array) -> Array:
+        """For each variable, whether J'J is next to none of its curvature, as for ``x**2 + 1``."""
+        if not len(self.first):
+            return jnp.zeros_like(site.free)
+        effect = _steps(site, scale) * site.point.norms / site.point.residual_norm
+        return factor.diagonal(self.doubled) > (DEFINITE * effect) ** 2
+
     def decrement(self, site: Site, scale: Array, reach: Array) -> Array:
         """The share of the cost that Newton's step would remove. 1 unless it is clearly a bowl.
 
@@ -166,5 +173,8 @@ class Curvature(NamedTuple):
         zero = jnp.zeros_like(point.residual_norm)
         start = ((hessian + hessian.T) / 2, math.sqrt(2) * gradient * size, zero, zero + 1)
         _, _, decrement, least = factor.repeat(n, eliminate, start)
-        clear = least > DEFINITE * jnp.sqrt(site.rounding + site.eps)
+        # Kantorovich's condition: nor may the Hessian change by a pivot on the way to the minimum.
+        # Beside the floor of a bent valley it is definite, though the floor slopes.
+        change = jnp.abs((2 * self.first - both) * size**2 * gradient * size**2)
+        clear = least > DEFINITE * (jnp.sqrt(site.rounding + site.eps) + jnp.max(change))
         return jnp.where(jnp.all(two_sided | ~free) & clear, decrement, 1)

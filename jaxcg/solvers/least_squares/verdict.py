@@ -14,9 +14,11 @@ from jax import Array
 
 from jaxcg import tree
 from jaxcg.inputs.box import Box
+from jaxcg.linalg.factor import length
 from jaxcg.solvers import precision
 from jaxcg.solvers.least_squares import probes
 from jaxcg.solvers.least_squares.linear_model import (
+    CHANCE,
     ROUNDINGS,
     LinearModel,
     Newton,
@@ -28,8 +30,6 @@ from jaxcg.solvers.least_squares.linear_model import (
 )
 from jaxcg.solvers.least_squares.probes import Curvature, Site
 
-# Once steps have stopped paying, a decrement of sqrt(eps) counts as none, but never one above this.
-MOST_DECREMENT = 1e-4
 # A step whose effect is this many rounding errors counts as none. The model may round worse than
 # its Jacobian shows, as when it adds a large constant.
 SETTLED = 1000
@@ -46,9 +46,19 @@ MUTE = 0.1
 FAR_FALL = 0.1
 
 
-def is_clear(newton: Newton, rounding: Array, eps: float) -> Array:
+def is_clear(point: Point, newton: Newton, rounding: Array, eps: float) -> Array:
     """Whether a point is a minimum beyond doubt."""
-    return is_regular(newton, eps) & _is_spent(newton.decrement, rounding, eps)
+    is_spent = _is_spent(newton.decrement, rounding, eps)
+    return is_regular(newton, eps) & is_spent & ~_is_adrift(point, newton)
+
+
+def _is_adrift(point: Point, newton: Newton) -> Array:
+    """Whether the Gauss-Newton step is longer than x, as when a curve meets only one point.
+
+    The valley then bends long before the step ends, and a small decrement says nothing of its end.
+    """
+    step = length(newton.step * point.norms / point.residual_norm)
+    return step > jnp.maximum(point.extent, MUTE)
 
 
 def collapsed(point: Point, scale: Array, traits: Traits) -> Array:
@@ -97,7 +107,7 @@ def _is_spent(decrement: Array, rounding: Array, eps: float) -> Array:
     within_rounding = (decrement <= (ROUNDINGS * rounding) ** 2) & (
         (decrement < 1) | (rounding >= 1)
     )
-    return (decrement <= min(math.sqrt(eps), MOST_DECREMENT)) | within_rounding
+    return (decrement <= precision.share(jnp.ones_like(decrement), eps)) | within_rounding
 
 
 class Series(NamedTuple):
@@ -156,7 +166,7 @@ class Review(NamedTuple):
         )
         excess = newton.decrement + rounding**2 * self.traits.share(site.free)
         stationary &= (newton.pivot > weak_pivot(eps)) | (excess <= APPRECIABLE)
-        stationary &= ~self._is_blurred(effects)
+        stationary &= ~self._is_blurred(effects) & ~_is_adrift(point, newton)
         lost = collapsed(point, self.scale, self.traits)
         stationary &= ~jnp.any(lost) & ~is_idle(point, self.box, self.reach, self.traits)
         proven = stationary & ~jnp.any(newton.dropped)
@@ -166,11 +176,14 @@ class Review(NamedTuple):
         # A redundant parameter leaves a gap between pivots of rounding and sound ones. Powers of an
         # uncentred x, which only look redundant, have pivots of every size.
         gap = ~self._is_dependent | ((newton.pivot > sound_pivot(eps)) & ~newton.dubious)
-        responds = jnp.any(point.norms > 0)
+        # A height on its bound of zero is there for a reason only if the data push it beyond chance.
+        pushed = ~site.free & self._is_telling(point.cosines**2)
+        is_off = _is_mute(point, self.traits) & jnp.any(site.free & (point.norms == 0))
+        responds = ~is_off | jnp.any(pushed)
         rest = self.model.newton_without(point, ~site.free | self._faded)
         is_alone = (jnp.sum(self._faded) == 1) & jnp.any(self._faded & (point.x != self.x0))
-        runs_off = is_alone & (False if rest is None else is_clear(rest, rounding, eps))
-        may_curve = jnp.all(site.free | ~lost) & ~_is_mute(point, self.traits)
+        runs_off = is_alone & (False if rest is None else is_clear(point, rest, rounding, eps))
+        may_curve = jnp.all(site.free | ~lost)
         left = Series(
             jnp.any(self._vanished)[None],
             probes.far_ones(self._suspects) & (stationary & gap & responds),
@@ -208,7 +221,11 @@ class Review(NamedTuple):
         measured = findings.curvature.add(site, self.scale, _first(findings.left.near), there)
         curvature = tree.where(now.near, measured, findings.curvature)
         lost = collapsed(self.point, self.scale, self.traits) & (self.reach > 0)
-        decrement = curvature.decrement(site, self.scale, jnp.where(lost, self.reach, jnp.inf))
+        reach = jnp.where(lost, self.reach, jnp.inf)
+        # A model that has faded away in several variables may still fit a point or two exactly.
+        has_left = (jnp.sum(lost) > 1) & _is_mute(self.point, self.traits)
+        reach = jnp.where(has_left & lost & ~curvature.is_second_order(site, self.scale), 0, reach)
+        decrement = curvature.decrement(site, self.scale, reach)
         proven = now.far & ~jnp.any(left.far) & ~matters
         proven |= now.back & ~jnp.any(left.back) & ~falls & has_risen
         proven |= now.near & ~jnp.any(left.near) & _is_spent(decrement, 0 * decrement, site.eps)
@@ -262,7 +279,11 @@ class Review(NamedTuple):
             return wakes
         # A height of zero hides its peak's place, yet elsewhere the height would not stay zero.
         is_level = there.residual_norm <= (1 + APPRECIABLE) * self.point.residual_norm
-        return wakes | (is_level & (newton.decrement > FAR_FALL))
+        return wakes | (is_level & self._is_telling(newton.decrement))
+
+    def _is_telling(self, share: Array) -> Array:
+        """Whether this share of the cost is more than a column would explain of mere noise."""
+        return share > jnp.minimum(CHANCE / self.traits.points, FAR_FALL)
 
     def _rises(self, there: Point) -> Array:
         """Whether the cost, with the other variables fitted anew, rises on towards the start."""

@@ -192,3 +192,46 @@ def test_strict_promotion(jit):
         for solver in ["cg"] if jit else ["direct"]:
             found = jaxcg.least_squares(lambda x: x**2 - 4, [1.0, 3.0], solver=solver, jit=jit)
             assert found.success and np.allclose(found.x, 2)
+
+
+@pytest.mark.parametrize("step", [5, 25])
+def test_a_curve_that_meets_only_the_last_point_is_no_success(step, dtype):
+    t = step * (2.5 + np.arange(10))
+    for noise in abs(NOISE[:200].reshape(20, 10)):
+        found = fit(growth, t, 770 * np.exp(-0.5 * t / step) + np.sort(noise)[::-1], [1, 1], dtype)
+        assert not found.success or np.allclose(found.x, [770, -0.5 / step], rtol=0.1)
+
+
+def test_a_height_that_the_data_push_against_its_bound_is_a_success(dtype):
+    found = fit(growth, DOSES, -np.exp(-DOSES), [1, -1], dtype, bounds=([0, -5], [9, 0]))
+    assert found.success and found.x[0] == 0
+
+
+@pytest.mark.parametrize("x0", [[3.0], [1.0, -2.0], [0.3, 1.0, 2.0]])
+def test_a_minimum_where_every_column_vanishes_is_a_success(x0, dtype):
+    found = jaxcg.least_squares(lambda x: x**2 + 5, np.array(x0, dtype))
+    assert found.success and found.cost == pytest.approx(12.5 * len(x0), rel=1e-5)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_start_on_the_edge_of_the_domain_moves_inside(jit, dtype):
+    def root(x, d, c):
+        return jnp.sqrt(d * x) + c
+
+    for d in (1e-4, 3.0, 1e4):
+        y = root(DOSES, d, d**0.5)
+        found = fit(root, DOSES, y, [0, 0], dtype, bounds=(0, np.inf), jit=jit)
+        assert found.success and np.allclose(found.x, [d, d**0.5], rtol=1e-4, atol=0)
+
+
+def test_cg_confirms_a_line_far_from_the_origin_or_claims_nothing(dtype):
+    def line(p, t, y):
+        return p[0] + p[1] * t - y
+
+    u = NOISE[:100]
+    y = (2 * u + NOISE[100:200]).astype(dtype)
+    for mean in (100, 1e3, 0.01 / np.finfo(dtype).eps, 0.1 / np.finfo(dtype).eps):
+        t = (u + mean).astype(dtype)
+        found = jaxcg.least_squares(line, np.zeros(2, dtype), (t, y), solver="cg")
+        slope = np.polyfit(t - t.mean(), y, 1)[0]
+        assert found.x[1] == pytest.approx(slope, rel=0.02) if found.success else mean > 1e3

@@ -122,7 +122,8 @@ def test_no_success_for_a_sigmoid_that_has_left_the_data(seed):
     assert not fit.success or 2 * fit.cost <= case.cost(case.truth)
 
 
-def test_two_exponentials_that_merge_and_cancel_are_no_success():
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_two_exponentials_that_merge_and_cancel_are_no_success(solver):
     def decays(t, floor, a, b, slow, fast):
         return floor + a * jnp.exp(-slow * t) + b * jnp.exp(-fast * t)
 
@@ -131,7 +132,13 @@ def test_two_exponentials_that_merge_and_cancel_are_no_success():
     height = np.geomspace(100, 400, 64)
     gap = 0.0075 / height
     starts = np.stack([0.4 + 0 * gap, height, 0.5 - height, 0.017 - gap, 0.017 + gap], 1)
-    fits = jax.vmap(lambda p0: jaxcg.curve_fit(decays, t, y, p0))(starts)
+
+    def solve(p0):
+        if solver == "direct":
+            return jaxcg.curve_fit(decays, t, y, p0)
+        return jaxcg.least_squares(lambda p: decays(t, *p) - y, p0, solver=solver)
+
+    fits = jax.vmap(solve)(starts)
     trapped = np.asarray(fits.cost > np.sum((1e-3 * NOISE[:33]) ** 2) / 2)
     assert trapped.sum() > 8
     assert np.sum(fits.success & trapped) <= 2
