@@ -26,7 +26,7 @@ from jaxcg.linesearch import StrongWolfe
 from jaxcg.oracle import python
 from jaxcg.oracle.differences import Steps
 from jaxcg.results.minimum import Result
-from jaxcg.results.status import MESSAGES, Status
+from jaxcg.results.status import Status
 
 # The status codes of SciPy's CG. Every other end is its 2, a loss of precision.
 CODES: dict[int, int] = {
@@ -216,7 +216,7 @@ def _report(result: Result, nfev: int, njev: int, bounds: Bounds | None) -> Opti
         njev=njev,
         status=CODES.get(status, OTHER_CODE),
         success=status == Status.CONVERGED,
-        message=MESSAGES[status],
+        message=result.message,
     )
     if result.violation is not None:
         report.update(maxcv=float(result.violation), multipliers=jax.device_get(result.multipliers))

@@ -66,6 +66,14 @@ def noise(search: Search, eps: float) -> Array:
     return jnp.maximum(ROUNDING * eps * abs(search.value), search.noise)
 
 
+def scatter(search: Search) -> Array:
+    """The noise that the values have shown: by a rise across the bracket that no slope explains."""
+    low, high = search.low, search.high
+    rise, slope = high.value - low.value, jnp.maximum(abs(low.slope), abs(high.slope))
+    unexplained = (rise > IMPLAUSIBLE * (high.step - low.step) * slope) & jnp.isfinite(rise)
+    return jnp.maximum(search.noise, jnp.where(unexplained, rise, 0))
+
+
 def has_given_up(search: Search) -> Array:
     """Whether the next trial is the best so far, made again."""
     return search.trials == RETURNING

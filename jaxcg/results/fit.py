@@ -11,14 +11,14 @@ from jax import Array
 from jaxcg.results import printing
 from jaxcg.results.history import History
 from jaxcg.results.outcome import STATIC, Outcome
-from jaxcg.results.status import MESSAGES, Status
+from jaxcg.results.status import MESSAGES, USE_FLOAT64, Status
 
 _MESSAGES = MESSAGES | {
     Status.CONVERGED: "Converged: the cost is at a minimum.",
     Status.STALLED: (
-        "Stalled, with no proof of a minimum. If parameters are nearly collinear, centre the data "
-        "or use float64 (jax_enable_x64). If one has lost its effect on the residuals, start "
-        "nearer. A kink, a wrong derivative or a gtol out of reach also ends this way."
+        "Stalled, with no proof of a minimum. If parameters are nearly collinear, centre the data. "
+        "If one has lost its effect on the residuals, start nearer. A kink, a wrong derivative or "
+        "a gtol out of reach also ends this way." + USE_FLOAT64
     ),
     Status.MAX_ITERATIONS: "Out of iterations. Raise maxiter, go on from x, or start nearer.",
     Status.MAX_EVALUATIONS: "Out of evaluations. Raise maxfev, go on from x, or start nearer.",

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcg.results import printing
 from jaxcg.results.history import History
 from jaxcg.results.outcome import STATIC, Outcome
-from jaxcg.results.status import MESSAGES, Status
+from jaxcg.results.status import CAUSES, MESSAGES, Cause, Status
 
 # The messages of a solve with gtol, and of one without.
 _BY_TEST: dict[bool | None, Mapping[int, str]] = {
@@ -47,6 +47,8 @@ class Result(Outcome):
             for one on its upper bound, and 0 for the rest.
         multipliers: With ``constraints``, their Lagrange multipliers.
         violation: With ``constraints``, the most by which `x` violates one.
+        undetermined: Without ``gtol`` or ``constraints``, booleans shaped like `x`: which variables
+            the check of a minimum found to be redundant, or to have their minimum at infinity.
     """
 
     x: Any
@@ -63,6 +65,8 @@ class Result(Outcome):
     active: Any = None
     multipliers: Any = None
     violation: Array | None = None
+    undetermined: Any = dataclasses.field(default=None, kw_only=True)
+    _cause: Array | None = dataclasses.field(default=None, kw_only=True)
     _remark: str = dataclasses.field(default="", metadata=STATIC, kw_only=True)
     _has_gtol: bool | None = dataclasses.field(default=None, metadata=STATIC, kw_only=True)
     _njev: Array | None = dataclasses.field(default=None, kw_only=True)
@@ -101,6 +105,11 @@ class Result(Outcome):
                     "Start that variable elsewhere, or look for a sqrt, norm or power at 0, or an "
                     "unused branch of jnp.where that is not finite."
                 )
+        if self._cause is not None and status in (Status.STALLED, Status.LINE_SEARCH_FAILED):
+            cause = int(self._cause)
+            # A wrong gradient looks like noise.
+            if cause in CAUSES and (status == Status.STALLED or cause == Cause.EDGE):
+                return CAUSES[cause]
         return self._MESSAGES[status]
 
     def _lines(self) -> list[str]:
@@ -114,6 +123,8 @@ class Result(Outcome):
             return printing.table(rows)
         rare = {"restarts": self.nrestart, "fallbacks": self.nfallback}
         rows |= {label: str(count) for label, count in rare.items() if int(count)}
+        if count := sum(int(np.sum(a)) for a in jax.tree.leaves(self.undetermined)):
+            rows["undetermined"] = f"{count} of the variables"
         return printing.table({"x": printing.variables(self.x)} | rows)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg.results import printing
-from jaxcg.results.status import MESSAGES, Status
+from jaxcg.results.status import MESSAGES, USE_FLOAT64, Status
 
 # The metadata of a field that is no leaf of the pytree.
 STATIC = {"static": True}
@@ -23,6 +23,7 @@ class Outcome:
     """The base of a dataclass with a ``status``, which says in words how its solve ended."""
 
     _MESSAGES: ClassVar[Mapping[int, str]] = MESSAGES
+    x: Any
     status: Array
     _remark: str  # a static field: a few words on how the solve was made, printed with the message
 
@@ -47,10 +48,16 @@ class Outcome:
         if isinstance(self.status, jax.core.Tracer):
             return "The status is not known until the compiled solve has run."
         status = np.asarray(self.status)
-        if not status.ndim:
-            return self._explain(int(status))
-        counted = zip(*np.unique(status, return_counts=True), strict=True)
-        return "\n".join(f"{n} of {status.size}: {self._MESSAGES[code]}" for code, n in counted)
+        if status.ndim:
+            counted = zip(*np.unique(status, return_counts=True), strict=True)
+            text = "\n".join(f"{n} of {status.size}: {self._MESSAGES[code]}" for code, n in counted)
+        else:
+            text = self._explain(int(status))
+        is_wide = all(
+            str(getattr(a, "dtype", "")) in ("float64", "complex128")
+            for a in jax.tree.leaves(self.x)
+        )
+        return text.replace(USE_FLOAT64, "") if is_wide else text
 
     def keys(self) -> list[str]:
         """The names by which it can be read as a dictionary, as SciPy's results can."""

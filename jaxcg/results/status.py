@@ -34,6 +34,39 @@ class Status(enum.IntEnum):
     """``root`` ended at a minimum of the residuals' norm that is no root."""
 
 
+class Cause(enum.IntEnum):
+    """What kept a solve from a minimum, or from confirming one."""
+
+    UNKNOWN = 0
+    KINK = 1
+    NOISE = 2
+    EDGE = 3
+    PLATEAU = 4
+
+
+# A message leaves this out if the solve was in float64.
+USE_FLOAT64 = " It may help to use float64 (jax_enable_x64)."
+
+CAUSES: dict[int, str] = {
+    Cause.KINK: (
+        "Stalled at a kink, where the gradient jumps. x may well be a minimum, but no gradient can "
+        "confirm one there. Smooth the abs, max or norm, or state it as bounds or constraints."
+    ),
+    Cause.NOISE: (
+        "Stalled by noise: the objective's values scatter by more than the decrease that its "
+        "gradient promises. x may be as good as they allow. Compute them more exactly."
+        + USE_FLOAT64
+    ),
+    Cause.EDGE: (
+        "Stalled at the edge of the objective's domain: it falls until it is NaN or infinite. "
+        "Give bounds or constraints that keep x inside."
+    ),
+    Cause.PLATEAU: (
+        "Stalled on a plateau: the objective has ceased to respond to its variables, as when a "
+        "model has left the data. Start nearer, or give bounds."
+    ),
+}
+
 MESSAGES: dict[int, str] = {
     RUNNING: "Still running: no stopping test holds yet.",
     Status.CONVERGED: "Converged: gtol is met or, without gtol, no appreciable decrease is left.",
@@ -47,13 +80,13 @@ MESSAGES: dict[int, str] = {
     ),
     Status.STALLED: (
         "Stalled: rounding ended progress short of gtol, or before a minimum could be confirmed. "
-        "Use float64 (jax_enable_x64), centre columns that are nearly collinear, or loosen gtol. "
-        "A kink also ends this way, and so does a plateau: smooth it, or start elsewhere."
+        "Centre columns that are nearly collinear, or loosen gtol. A kink also ends this way, and "
+        "so does a plateau: smooth it, or start elsewhere." + USE_FLOAT64
     ),
     Status.LINE_SEARCH_FAILED: (
         "The line search failed: the objective does not fall where its gradient says it should. "
         "Check the gradient (jax.test_util.check_grads), and that the objective is smooth and "
-        "finite near result.x. If its values are noisy, use float64 (jax_enable_x64)."
+        "finite near result.x, and that its values are not noisy." + USE_FLOAT64
     ),
     Status.NON_FINITE_START: (
         "Non-finite start: the value or the gradient at x0 is NaN or infinite, or the gradient is "

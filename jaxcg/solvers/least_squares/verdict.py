@@ -176,7 +176,7 @@ class Review(NamedTuple):
         # A redundant parameter leaves a gap between pivots of rounding and sound ones. Powers of an
         # uncentred x, which only look redundant, have pivots of every size.
         gap = ~self._is_dependent | ((newton.pivot > sound_pivot(eps)) & ~newton.dubious)
-        # A height on its bound of zero is there for a reason only if the data push it beyond chance.
+        # A height on its bound of zero has a reason to be there only if the data push it hard.
         pushed = ~site.free & self._is_telling(point.cosines**2)
         is_off = _is_mute(point, self.traits) & jnp.any(site.free & (point.norms == 0))
         responds = ~is_off | jnp.any(pushed)

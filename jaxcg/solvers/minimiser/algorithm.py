@@ -84,7 +84,14 @@ class Minimisation(Algorithm):
         is_flat = any(getattr(oracle, "is_flat", False) for oracle in problem.oracles)
         if is_flat and not has_gtol and end.status == Status.CONVERGED:  # differences on a plateau
             end = end._replace(status=np.int32(Status.STALLED))  # type: ignore[arg-type]
-        return Result(**fields(problem, end, *end.own), _has_gtol=has_gtol)
+        nrestart, nfallback, flags, cause = end.own
+        if flags is not None:
+            flags = jax.tree.map(
+                lambda a, x: a if a.shape == x.shape else a[: len(x)], flags, end.x
+            )
+            flags = jax.tree.map(lambda a: a != 0, problem.space.unpack_flags(flags))
+        common = fields(problem, end, nrestart, nfallback)
+        return Result(**common, undetermined=flags, _cause=cause, _has_gtol=has_gtol)
 
 
 def fields(problem: Problem, end: End, nrestart: Any, nfallback: Any) -> dict[str, Any]:

@@ -9,7 +9,8 @@ from jax import Array
 from jaxcg import tree
 from jaxcg.inputs.limits import Limits
 from jaxcg.linesearch import bracket, first_step
-from jaxcg.results.status import Status
+from jaxcg.results.status import RUNNING, Status
+from jaxcg.solvers import edge
 from jaxcg.solvers.minimiser import state as states
 from jaxcg.solvers.minimiser import step, stopping
 from jaxcg.solvers.minimiser.check import scaling
@@ -22,13 +23,15 @@ FIRST_LOOK = 50
 
 def start(plan: Plan, limits: Limits, state: State, trial: Point) -> State:
     """The state after the evaluation at x0."""
-    box, resumes = limits.bounds, state.restarted < 0
+    box, resumes, before = limits.bounds, state.restarted < 0, state.scale
     state = state._replace(point=trial)
     x, g = trial.x, _free_gradient(limits, state)
+    # The derivative in a redundant variable is rounding, and comes and goes.
+    least = bracket.ROUNDING * plan.eps * abs(trial.fun)
     zeros, felt, broken, extent, steepest = tree.summarise(
         [
             jax.tree.map(lambda a: a == 0, x),
-            jax.tree.map(lambda a: a != 0, g),
+            jax.tree.map(lambda g, x: (g != 0) & ((x == 0) | (abs(g * x) > least)), g, x),
             jax.tree.map(lambda a: ~jnp.isfinite(a), trial.jac),
         ],
         [jax.tree.map(abs, x), jax.tree.map(abs, g)],
@@ -55,19 +58,32 @@ def start(plan: Plan, limits: Limits, state: State, trial: Point) -> State:
         )
     else:
         finite &= jnp.isfinite(tree.dot(g, g))
+    if limits.gtol is None:  # it may be a maximum, a saddle or a plateau
+        phase = jnp.where(steepest == 0, states.HALTED, phase)
 
     grad_norm = step.gradient_norm(plan, box, trial)
     state = state._replace(
         watch=stopping.fresh_watch(trial.fun),
         tally=state.tally._replace(grad_norm=grad_norm),
-        start=Start(abs(trial.fun), extent, felt),
+        start=Start(abs(trial.fun), extent, steepest, felt),
         due=jnp.int32(FIRST_LOOK),
     )
+    first: list[tuple[Array, Array | Status]] = []
+    if box is not None:
+        inside = edge.step_inside(box, x, trial.jac, plan.eps)
+        (moved,) = tree.summarise([jax.tree.map(jnp.not_equal, inside, x)])
+        enters = jnp.isfinite(trial.fun) & (moved > 0) & (state.tally.nfev < limits.maxfev)
+        state = state._replace(
+            point=trial._replace(x=tree.where(enters, inside, x)),
+            scale=tree.where(enters, before, state.scale),
+        )
+        phase = jnp.where(enters, states.STARTING, phase)
+        first = [(~box.is_valid(), Status.INVALID_BOUNDS), (enters, jnp.int32(RUNNING))]
     return states.end(
         states.enter(state, phase),
-        *([] if box is None else [(~box.is_valid(), Status.INVALID_BOUNDS)]),
+        *first,
         (~finite, Status.NON_FINITE_START),
-        (felt == 0 if limits.gtol is None else grad_norm <= limits.gtol, Status.CONVERGED),
+        *([] if limits.gtol is None else [(grad_norm <= limits.gtol, Status.CONVERGED)]),
         (trial.fun <= limits.ftarget, Status.TARGET_REACHED),
         (limits.maxiter <= 0, Status.MAX_ITERATIONS),
     )
@@ -92,6 +108,7 @@ def retry(plan: Plan, limits: Limits, state: State) -> tuple[State, Array]:
     # unless the decrease that it promised is mere rounding.
     wrong = failed & is_fresh & ~bracket.has_turned(state.search)
     wrong &= decrement > plan.eps**0.5 * jnp.maximum(abs(fun), plan.eps * state.start.fun)
+    wrong &= decrement > state.search.noise
     blame = jnp.where(wrong, jnp.int32(Status.LINE_SEARCH_FAILED), int(Status.STALLED))
 
     # The memory is spared if an interpolated origin may be to blame.
@@ -123,7 +140,8 @@ def launch(plan: Plan, limits: Limits, state: State, move: Vector, decrease: Arr
     if limits.gtol is None:
         d, first, aim = tree.where(corrects, (move, one, one), (d, first, aim))
     if box is not None:
-        d = box.unblocked(point.x, d, box.binds(point.x, point.jac))
+        held = jax.tree.map(lambda binds: binds & ~corrects, box.binds(point.x, point.jac))
+        d = box.unblocked(point.x, d, held)
     slope, dd = tree.dots(d, g, d)
     if limits.gtol is None:  # a plateau has no slope of its own
         slope = jnp.where(corrects, jnp.minimum(slope, -decrease), slope)

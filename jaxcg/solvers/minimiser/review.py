@@ -12,12 +12,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxcg import tree
 from jaxcg.directions import dense
 from jaxcg.inputs.limits import Limits
-from jaxcg.results.status import RUNNING
+from jaxcg.linesearch import bracket
+from jaxcg.results.status import RUNNING, Cause, Status
+from jaxcg.solvers.contract import first_of
 from jaxcg.solvers.minimiser import restart, step, stopping
 from jaxcg.solvers.minimiser import state as states
 from jaxcg.solvers.minimiser.check import rule, scaling
@@ -82,6 +84,28 @@ def conclude(plan: Plan, limits: Limits, state: State) -> State:
     return step.aim(plan, limits.bounds, tree.when(state.phase >= states.RESTARTING, launch, state))
 
 
+def undetermined(state: State) -> Vector:
+    """For each variable, whether the check that has confirmed a minimum found it free to move."""
+    confirmed = state.tally.status == int(Status.CONVERGED)
+    return jax.tree.map(lambda mark: confirmed & (mark != 0), state.d)
+
+
+def diagnose(plan: Plan, limits: Limits, state: State) -> Array:
+    """The `Cause` of a failure, as far as the last search and the last check show it."""
+    site, _ = _lend(plan, limits, state)
+    steep = site.may_be_a_kink
+    return first_of(
+        (
+            (state.search.high.value == jnp.inf) | (steep & state.check.met_edge),
+            jnp.int32(Cause.EDGE),
+        ),
+        (steep, jnp.int32(Cause.KINK)),
+        (site.scatter > 0, jnp.int32(Cause.NOISE)),
+        (state.check.is_level, jnp.int32(Cause.PLATEAU)),
+        otherwise=jnp.int32(Cause.UNKNOWN),
+    )
+
+
 def _ever_checks(plan: Plan, limits: Limits) -> bool:
     return plan.rescales or limits.gtol is None
 
@@ -92,7 +116,15 @@ def _lend(plan: Plan, limits: Limits, state: State) -> tuple[Site, Check]:
     There is no line while the check runs. So a solve holds no more vectors for having one.
     """
     judges = limits.gtol is None
-    site = Site(plan, limits.bounds, judges, state.point, state.start, state.tally.nfev)
+    site = Site(
+        plan,
+        limits.bounds,
+        judges,
+        state.point,
+        state.start,
+        state.tally.nfev,
+        bracket.scatter(state.search),
+    )
     # With bounds, the matrix also answers for variables that are held, and is a poor guide.
     helps = judges and isinstance(plan.engine, dense.Dense) and limits.bounds is None
     inverse = state.memory.matrix if helps else None
@@ -149,4 +181,6 @@ def _check(plan: Plan, limits: Limits, state: State, trial: Point) -> State:
         tally=state.tally._replace(status=status),
     )
     goes_on = jnp.where(check.decrease > 0, states.CORRECTING, states.RESTARTING)
-    return states.enter(state, jnp.where(over, goes_on, states.CHECKING))
+    return states.enter(
+        state, jnp.where(over & (status != int(Status.CONVERGED)), goes_on, states.CHECKING)
+    )

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,6 +17,15 @@ from jaxcg.solvers.minimiser import review, step
 from jaxcg.solvers.minimiser import state as states
 from jaxcg.solvers.minimiser.state import SEARCHING, Plan, State
 from jaxcg.tree import Vector
+
+
+class Details(NamedTuple):
+    """The minimiser's own part of an `End`. Only the default test gives the last two."""
+
+    nrestart: Array
+    nfallback: Array
+    undetermined: Vector = None
+    cause: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,11 +69,17 @@ class Minimiser(Solver):
         return Progress(x, fun, jac, tally.grad_norm, tally.nit, tally.nfev, aux, state.search.step)
 
     def finish(self, state: State) -> End:
-        return ending(state, self.limits, self.plan.max_norm)
+        end = ending(state, self.limits, self.plan.max_norm)
+        if self.limits.gtol is not None:
+            return end
+        cause = review.diagnose(self.plan, self.limits, state)
+        return end._replace(
+            own=end.own._replace(undetermined=review.undetermined(state), cause=cause)
+        )
 
 
 def ending(state: State, limits: Limits, max_norm: bool) -> End:
-    """The end that a state stands for. Its own part counts the restarts and the fallbacks."""
+    """The end that a state stands for."""
     point, tally = state.point, state.tally
     box, grad_norm, status = limits.bounds, tally.grad_norm, tally.status
     g = point.jac if box is None else box.projected(point.x, point.jac)
@@ -79,5 +94,5 @@ def ending(state: State, limits: Limits, max_norm: bool) -> End:
     if limits.gtol is not None:
         untrue = (status == int(Status.CONVERGED)) & (grad_norm > limits.gtol)
         status = jnp.where(untrue, int(Status.STALLED), status)
-    counts, own = (tally.nit, tally.nfev), (tally.nrestart, tally.nfallback)
+    counts, own = (tally.nit, tally.nfev), Details(tally.nrestart, tally.nfallback)
     return End(point.x, point.fun, point.jac, grad_norm, status, *counts, point.aux, own)

@@ -85,7 +85,8 @@ class Start(NamedTuple):
 
     fun: Array  # the magnitude of the value
     extent: Array  # the largest magnitude in x0
-    felt: Array  # how many derivatives are not zero
+    steepest: Array  # and in the gradient
+    felt: Array  # how many derivatives are more than rounding
 
 
 class State(NamedTuple):
@@ -129,7 +130,7 @@ def init(plan: Plan, x0: Vector, aux: Any) -> State:
         search=bracket.start(zero, zero, zero, zero),
         watch=stopping.Watch(zero, zero, none, zero),
         tally=Tally(jnp.int32(RUNNING), zero, none, none, none, none),
-        start=Start(zero, zero, none),
+        start=Start(zero, zero, zero, none),
         due=none,
         restarted=none,
         check=checks.blank(dtype),

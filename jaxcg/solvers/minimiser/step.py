@@ -189,7 +189,8 @@ def _test(plan: Plan, limits: Limits, state: State, heading: Heading) -> State:
             decrement > stopping.Precision(point.fun, start.fun, size, plan.eps).worth_a_step
         )
         value = abs(point.fun) + abs(decrement)
-        converged = stopping.has_vanished(value, start.fun, point.x, start.extent, plan.eps)
+        halts |= stopping.has_vanished(value, start.fun, point.x, start.extent, plan.eps)
+        converged = jnp.asarray(False)
     phase: Any = states.SEARCHING
     if plan.rescales:
         due = (tally.nit >= state.due) & (decrement < PLUNGE * abs(point.fun))

@@ -23,6 +23,8 @@ SHORT_PATIENCE = 10
 MISS = 50
 # The gradient norm makes progress when it falls below this fraction of its last record.
 RECORD = 0.99
+# A step that gains this fraction of an appreciable decrease has earned another check.
+STALE = 0.25
 
 # Nearly collinear columns also make rounding that coarse. So a value is taken for zero only if it
 # has fallen to eps to this power of its start, too.

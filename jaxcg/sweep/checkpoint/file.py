@@ -16,6 +16,7 @@ from jaxcg.sweep.checkpoint.fingerprint import Fingerprint
 from jaxcg.sweep.checkpoint.sealed import FORMAT_VERSION, Sealed
 
 _NUMBER = 8  # bytes for the number of a chunk's first start
+_OPTIONAL = ("undetermined", "_cause")  # fields that a file need not have: they read as zeros
 
 
 class Checkpoint:
@@ -83,7 +84,11 @@ class Checkpoint:
         header = json.loads(file.readline())
         found = list(self._fingerprint.differences(header["sweep"]))
         shapes = {column["name"]: tuple(column["shape"]) for column in header["columns"]}
-        if not found and shapes != {name: a.shape[1:] for name, a in self._columns.items()}:
+        lacking = [n for n in self._columns if n not in shapes and n.split(".")[0] in _OPTIONAL]
+        wanted = {name: a.shape[1:] for name, a in self._columns.items() if name not in lacking}
+        for name in lacking:
+            self._columns[name][...] = 0
+        if not found and shapes != wanted:
             found = ["results of another shape"]
         if found:
             raise self._file.refusal(f"was made for {' and '.join(found)}")

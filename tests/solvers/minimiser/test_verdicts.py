@@ -23,7 +23,8 @@ ROOT = -0.35173371124919584  # of 2 x + exp(x)
 @pytest.mark.parametrize("gtol", [None, 0, 1e-6])
 def test_start_at_the_minimum(method, gtol):
     result = zoo.solve("square", [0], method, gtol=gtol)
-    assert (result.status, result.nit, result.nfev) == (Status.CONVERGED, 0, 1)
+    assert (result.status, result.nit) == (Status.CONVERGED, 0)
+    assert result.nfev == 1 or (gtol is None and result.nfev < 6)  # to tell it from a maximum
 
 
 @every_method

@@ -103,6 +103,8 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
     falls, rises = (rise < -share) & jnp.isfinite(rise + there), rise > share
     # A rise on the downhill side lies beyond a dip, and so may one on the far side of zero.
     uphill = (here > 0) | ((here == 0) & (_multiple(check) > 0))
+    # If nothing at all was felt at the start, either is the plateau's edge.
+    uphill |= site.start.felt == 0
     holds = rises & uphill & ~(abs(rise - (here + there) / 2) < PARABOLIC * rise)
     ends = rises | (check.probes + 1 == len(MULTIPLES))
 

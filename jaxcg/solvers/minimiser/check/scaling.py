@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxcg import tree
 from jaxcg.results.status import RUNNING
 from jaxcg.solvers.minimiser.check import plateau
-from jaxcg.solvers.minimiser.check.site import Site, in_scale, places
+from jaxcg.solvers.minimiser.check.site import Site, in_scale, noise
 from jaxcg.solvers.minimiser.check.state import REACHING, SILENT, SOLVING, Check, Finding, Survey
 from jaxcg.solvers.minimiser.state import Point
 from jaxcg.solvers.minimiser.stopping import Precision
@@ -67,7 +67,7 @@ def first_guess(site: Site, scale: Vector) -> tuple[Vector, Array]:
 def _length(site: Site, fun: Array, scale: Vector | None) -> Array:
     """Long enough to change both the value and x in the first half of their digits."""
     eps = site.plan.eps
-    length = eps**0.25 * jnp.sqrt(abs(fun) / site.live)
+    length = eps**0.25 * jnp.sqrt((abs(fun) + site.stand_in) / site.live)
     if scale is not None:
         length += eps**0.5 * tree.max_norm(in_scale(site.point.x, scale))
     return length + float(jnp.finfo(fun.dtype).tiny) ** 0.5 / eps
@@ -80,25 +80,10 @@ def probe(site: Site, check: Check) -> Vector:
     def size(s: Array, a: Array) -> Array:
         return jnp.where(s == 0, 0, jnp.maximum(check.length * s, site.plan.eps**0.5 * abs(a)))
 
-    step = tree.multiply(jax.tree.map(size, check.scale, x), _noise(x, site.nfev))
+    step = tree.multiply(jax.tree.map(size, check.scale, x), noise(x, site.nfev))
     if box is not None:
-        step = box.inward(x, step, box.binds(x, site.point.jac))
+        step = box.inward(x, step, site.pressed)
     return tree.add(x, 1, step)
-
-
-def _noise(like: Vector, seed: Array) -> Vector:
-    """Numbers of either sign, between 0.5 and 1.5 in size: a hash of their place and the seed."""
-    leaves, structure = jax.tree.flatten(like)
-
-    def fill(number: int, leaf: Array) -> Array:
-        bits = (seed.astype(jnp.uint32) + np.uint32(7919 * number)) * np.uint32(0x9E3779B9)
-        bits += places(leaf)
-        for odd in (0x7FEB352D, 0x846CA68B):
-            bits = (bits ^ (bits >> 15)) * np.uint32(odd)
-        uniform = (bits >> 8).astype(jnp.int32).astype(leaf.dtype) / 2**23 - 1
-        return uniform + jnp.where(uniform < 0, -0.5, np.asarray(0.5, leaf.dtype))
-
-    return jax.tree.unflatten(structure, [fill(*pair) for pair in enumerate(leaves)])
 
 
 def _stiffness(point: Point, scale: Vector, trial: Point) -> Vector:
@@ -141,7 +126,13 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
     done, place = lax.div(check.probes, per_round), lax.rem(check.probes, per_round)
     weight = 1 / (place + 1).astype(point.fun.dtype)
     stiffness = _stiffness(point, check.scale, trial)
-    ww = jax.tree.map(lambda p, w: p + weight * (w * w - p), survey.squares, stiffness)
+
+    def average(old: Array, w: Array, g: Array) -> Array:
+        # With no slope either, a square that underflowed would read as a variable that is not felt.
+        least = jnp.where((g == 0) & (w != 0), np.asarray(MOST_CHANGE**-8, w.dtype), 0)
+        return old + weight * (jnp.maximum(w * w, least) - old)
+
+    ww = jax.tree.map(average, survey.squares, stiffness, point.jac)
     turn = plateau.suspects(site, check, ww, trial) if site.judges else tree.zeros_like(ww)
     seen = _total(site, check, ww, turn)
 
@@ -157,10 +148,11 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
     reaches, turn = doubts & is_ripe, tree.where(is_ripe | (not site.judges), turn, survey.turn)
     even = local & (seen.soft == 0) & ~doubts
     ends = (~finite | is_last | (judges & even & (check.inverse is not None))) & ~reaches
-    judges &= ~doubts & ~_is_on_a_plateau(site, seen)
+    is_level = _is_on_a_plateau(site, seen)
+    judges &= ~doubts & ~is_level
     # A stretched probe may reach past a plateau's edge, and feel a stiffness that is not here.
     flat = judges & local & (seen.gg <= limits.negligible) & (seen.stretched == 0)
-    solves = judges & ends & even & ~flat
+    solves, ends = judges & ends & even & ~flat, ends | flat
 
     power = jnp.where(done < BOLD_ROUNDS, -1 / 4, np.float32(-1 / 6))
 
@@ -176,6 +168,8 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
         task=jnp.where(reaches, REACHING, jnp.where(solves, SOLVING, check.task)),
         probes=jnp.where(reaches | solves, 0, probes),
         length=jnp.where(ends, _length(site, point.fun, scale), check.length),
+        is_level=is_level,
+        met_edge=check.met_edge | ~finite,
         scale=scale,
         work=tuple(survey._replace(turn=turn) if site.judges else survey),
     )

@@ -13,7 +13,10 @@ SAMPLING = 0  # to see whether the scale needs measuring
 SCALING = 1  # to measure it
 REACHING = 2  # to find the edge of a plateau
 SOLVING = 3  # to find the Newton step
-LEAPING = 4  # to find a lower point at the far end of a flat valley
+PERTURBING = 4  # to find a direction that is flat or falls, which the gradient may not show
+SCANNING = 5  # to follow it
+LOOKING = 6  # to see whether all around is as flat
+LEAPING = 7  # to find a lower point at the far end of a flat valley
 # What is left of a variable's turn: it has had it, or has had it and was hidden by another.
 TRIED, SILENT = -1, -2
 
@@ -38,8 +41,12 @@ class Check(NamedTuple):
         decrease: What the step that it has found promises.
         last: The value at the last check.
         softest: The least curvature that any check has met, in the scale.
+        resolved: The Newton decrement along the directions whose curvature is beyond doubt.
+        rise: That of a `Scan`.
+        is_level: Whether the last check found the point to be on a plateau.
+        met_edge: Whether one of its probes for the scale left the domain.
         scale: The unit of each variable. It is 0 for one whose minimum is at infinity.
-        work: A `Survey`, and then a `linear_cg.Iterate`. Both begin with the step.
+        work: A `Survey`, a `linear_cg.Iterate` or a scan. All begin with the step.
         inverse: The engine's estimate of the inverse Hessian in the scale, if it has one.
     """
 
@@ -50,6 +57,10 @@ class Check(NamedTuple):
     decrease: Array
     last: Array
     softest: Array
+    resolved: Array
+    rise: Array
+    is_level: Array
+    met_edge: Array
     scale: Vector = None
     work: tuple[Vector, ...] = ()
     inverse: Array | None = None
@@ -61,9 +72,11 @@ class Finding(NamedTuple):
     over: Array  # there is no more to learn at this point
     slight: Array  # no appreciable decrease is left
     final: Array  # nor one that is worth a step
+    unresolved: Array = np.False_  # type: ignore[assignment]  # but for a direction to be scanned
 
 
 def blank(dtype: np.dtype) -> Check:
     """The state before the first check."""
-    zero, none = jnp.zeros((), dtype), jnp.int32(0)
-    return Check(jnp.int32(SAMPLING), none, none, zero, zero, zero + np.inf, zero + 1)
+    zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.asarray(False)
+    numbers = zero, zero, zero + np.inf, zero + 1, zero, zero
+    return Check(jnp.int32(SAMPLING), none, none, *numbers, no, no)

@@ -1,0 +1,1 @@
+"""The parts of the test for a minimum that know no solver."""
