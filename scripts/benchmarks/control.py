@@ -46,11 +46,11 @@ class Ipopt:
 
     def named(self, x: Any) -> Variables:
         edges = np.cumsum([len(part) for part in self._start.values()])[:-1]
-        return dict(zip(self._start, np.split(np.ravel(x), edges), strict=True))
+        return dict(zip(self._start, np.split(x.full().ravel(), edges), strict=True))
 
     def __call__(self, start: Variables, data: Any, **multipliers: Any) -> dict[str, Any]:
         found = self._solver(x0=self.flat(start), p=data, **self._limits, **multipliers)
-        return {**found, **self._solver.stats()}
+        return {**found, **self._solver.stats(), "f": float(found["f"])}
 
 
 def timed(clock: Clock, run: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

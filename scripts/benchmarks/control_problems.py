@@ -103,7 +103,8 @@ def car(intervals: int, h: float = 0.1) -> Control:
         )  # fmt: skip
 
     def positives(v: Variables, *_: Any) -> list[Any]:
-        return [((v["x"] - 30) / 6) ** 2 + ((v["y"] + 0.5) / 2) ** 2 - 1]
+        x, y = v["x"][3:], v["y"][3:]  # it is too late to steer for the first places
+        return [((x - 30) / 6) ** 2 + ((y + 0.5) / 2) ** 2 - 1]
 
     start = lines(
         intervals, x=(0, 5 * h * intervals), y=(2, 2), heading=(0, 0), speed=(5, 5),

@@ -72,7 +72,7 @@ def find(
         return None
     is_sparse = VARIABLES_PER_PRODUCT * (jacobian.products + hessian.products) <= len(x)
     found = structure.of(jacobian, hessian) if is_sparse else None
-    return found and Sparse(objective, rows, ends, warm, found)
+    return Sparse(objective, rows, ends, warm, found) if found else None
 
 
 def _gradient(objective: Objective, rows: Product, x: Array, y: Array, weight: Array) -> Array:

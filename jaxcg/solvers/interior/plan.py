@@ -15,8 +15,8 @@ from jaxcg.solvers.minimiser import stopping
 
 # The first mu, in the objective's unit: of a cold start, a warm one and a restoration.
 COLD, WARM, RESTORED = 0.1, 1e-4, 1e-2
-# The start keeps this share of a size from its bounds.
-PUSH = 0.05
+# The start keeps this share of a size from its bounds, if it is cold and if it is warm.
+PUSH, WARM_PUSH = 0.05, 1e-3
 # An estimate of the multipliers is dropped if a row's unit is then worth so many of the objective.
 WILD = 1e3
 # If the bounds cut a step below this length, mu grows by a factor, up to so many units.
@@ -31,11 +31,16 @@ OUTGROWN = 1e3
 SHORTEST, SHORT, PATIENCE = 1e-7, 0.02, 5
 # A restoration ends at this share of the violation.
 RESTORES = 0.1
+# Up to this share of the squares' curvature, a negative one is put down to their multipliers.
+LAG = 1e-4
 # A saddle is left by a step of this share of a size, at most so many times.
 ESCAPE, ESCAPES = 0.1, 8
 # A bound holds w if a step with mu = 0 leaves less than this share of the gap. A bound that only
 # touches leaves a half. The landing takes at most so many steps.
-HOLDS, LANDING_STEPS = 1 / 3, 6
+HOLDS, LANDING_STEPS = 1 / 3, 8
+# A multiplier of the wrong sign, or of a bound that does not hold, counts from eps to this power of
+# the largest.
+PULLS = 0.5
 
 
 def start(setup: Setup, state: State) -> State:
@@ -49,7 +54,8 @@ def start(setup: Setup, state: State) -> State:
     mu = jnp.where(is_warm, WARM, COLD) * measured.objective
     has = jnp.isfinite(setup.ends) & ~is_held[None]
     force = jnp.where(is_warm, jnp.maximum(signed(setup.gradient(point, y)), 0), 0)
-    margin = jnp.minimum(PUSH * jnp.minimum(measured.w, upper - lower)[None], mu / force)
+    margin = jnp.where(is_warm, WARM_PUSH, PUSH) * jnp.minimum(measured.w, upper - lower)
+    margin = jnp.minimum(margin[None], mu / force)
     gaps = jnp.where(has, jnp.stack([w - lower, upper - w]), jnp.inf)
     push = jnp.maximum(margin - gaps, 0)
     step = Step(push[0] - push[1], jnp.zeros_like(gaps), jnp.zeros_like(y))
@@ -121,8 +127,11 @@ def _next_mu(setup: Setup, state: State) -> Array:
         tree.max_norm(jnp.where(has, now.products - state.mu, 0)),
     )
     is_solved = (jnp.max(jnp.stack(errors)) <= SOLVED * state.mu) | (state.idle > 0)
+    count = jnp.maximum(jnp.sum(has, dtype=unit.dtype), 1)
+    is_gentle = (state.search.length > 0) & (SPARE * abs(state.search.slope) <= count * state.mu)
+    is_solved |= (state.mode == states.RESTORING) & is_gentle
     lower = state.mu * jnp.minimum(FACTOR, (state.mu / unit) ** (POWER - 1))
-    least = setup.tolerance(state) / (SPARE * jnp.maximum(jnp.sum(has, dtype=unit.dtype), 1))
+    least = setup.tolerance(state) / (SPARE * count)
     lower = jnp.maximum(lower, least)
     is_jammed = (
         (state.search.length < JAMMED) & (state.search.trials == 0) & (state.search.length > 0)
@@ -151,7 +160,10 @@ def advance(setup: Setup, state: State) -> State:
     is_stationary &= is_closed | is_restoring
     is_stationary &= (jnp.sum(now.products) <= tolerance) & jnp.all(now.z + step.z >= -now.z / 2)
     is_stationary &= kind == states.NEWTON
-    is_convex = solved.shift <= newton.flat(setup.eps)
+    # The squares' Hessian lags by a step, and its scale is that of the residuals.
+    weighted = tree.max_norm(now.y * state.units.w[n:]) / state.units.objective
+    flat = jnp.maximum(newton.flat(setup.eps), jnp.where(is_restoring, LAG * weighted, 0))
+    is_convex = solved.shift <= flat
     is_minimum = is_stationary & is_convex
     is_saddle = is_stationary & ~is_convex
     gradient = setup.gradient(point, now.y)
@@ -206,27 +218,35 @@ def _conclude(setup: Setup, state: State) -> State:
 
 
 def _land(setup: Setup, state: State, solved: Solved, is_closed: Array) -> State:
-    """A full step with mu = 0, which holds w at each bound whose gap it all but closes."""
-    now, step = state.now, solved.step
+    """A full step with mu = 0. It holds w at each bound that it all but meets, until that pulls."""
+    now, step, size, ends = state.now, solved.step, state.units.w, setup.ends
     gaps = now.gaps + signed(step.w)
     meets = gaps < HOLDS * now.gaps
-    is_held = now.is_held | jnp.any(meets, 0)
-    w = jnp.where(meets[0], setup.ends[0], jnp.where(meets[1], setup.ends[1], now.w + step.w))
-    w, gaps = search.placed(setup, w, jnp.where(is_held[None], jnp.inf, gaps))
+    force = signed(setup.gradient(state.point, now.y) * size / state.units.objective)
+    pulls = (now.is_held & (ends[0] < ends[1]))[None] & (now.w[None] == ends)
+    negligible = setup.eps**PULLS * jnp.maximum(tree.max_norm(jnp.where(pulls, force, 0)), 1)
+    pulls &= force < -negligible
+    is_unsettled = jnp.any(pulls | (now.z * size[None] / state.units.objective > negligible))
+    is_held = (now.is_held | jnp.any(meets, 0)) & ~jnp.any(pulls, 0)
+    freed = jnp.maximum(abs(now.w[None] - ends), (setup.eps * size)[None])
+    gaps = jnp.where(is_held[None], jnp.inf, jnp.where(now.is_held[None], freed, gaps))
+    w = jnp.where(meets[0], ends[0], jnp.where(meets[1], ends[1], now.w + step.w))
     z = jnp.where(is_held[None], 0, jnp.maximum(now.z + step.z, 0))
+
     is_good = is_closed & (state.point.fun <= state.best.point.fun + _margin(setup, state))
-    is_good &= solved.decrement <= setup.tolerance(state)
+    is_good &= (solved.decrement <= setup.tolerance(state)) & (state.rounds > 0)
     is_last = (state.rounds >= LANDING_STEPS) | (state.tally.nit >= setup.limits.maxiter)
-    is_last |= ~solved.is_found
-    has_landed = is_good & (is_last | ((state.rounds > 0) & ~jnp.any(meets)))
+    is_last |= ~solved.is_found | (is_good & ~jnp.any(meets) & ~is_unsettled)
+    found = setup.result(state)
+    found = tree.where(is_unsettled, state.best._replace(point=found.point), found)
     state = put(
         state,
-        best=tree.where(has_landed, setup.result(state), state.best),
-        trial=Iterate(w, gaps, z, now.y + step.y, is_held),
+        best=tree.where(is_good, found, state.best),
+        trial=Iterate(*search.placed(setup, w, gaps), z, now.y + step.y, is_held),
         search=put(state.search, length=1, is_forced=True),
         rounds=state.rounds + 1,
     )
-    return base.end(state, (has_landed | is_last, Status.CONVERGED))
+    return base.end(state, (is_last, Status.CONVERGED))
 
 
 def _try(setup: Setup, state: State, step: Step, is_forced: Array | bool) -> State:

@@ -36,15 +36,15 @@ def emptied(setup: Setup, state: State) -> Filter:
         jnp.full_like(old.values, LARGE * first),
         jnp.full_like(old.values, -jnp.inf),
     )
-    return put(old, violations=violations, values=values, count=0, small=SMALL * first)
+    return put(old, violations=violations, values=values, added=0, small=SMALL * first)
 
 
 def with_pair(old: Filter, violation: Array, value: Array) -> Filter:
     """The filter with one more pair."""
-    is_place = jnp.arange(ENTRIES) == 1 + old.count % (ENTRIES - 1)
+    is_place = jnp.arange(ENTRIES) == 1 + old.added % (ENTRIES - 1)
     violations = jnp.where(is_place, (1 - OF_VIOLATION) * violation, old.violations)
     values = jnp.where(is_place, value, old.values)
-    return put(old, violations=violations, values=values, count=old.count + 1)
+    return put(old, violations=violations, values=values, added=old.added + 1)
 
 
 def admits(pairs: Filter, violation: Array, value: Array) -> Array:

@@ -45,7 +45,7 @@ class InteriorPoint(Setup):
             trial=now,
             search=Search(Step(w, gaps, y), zero, zero, jnp.asarray(True), none, y),
             filter=Filter(gaps[0], pairs, pairs, none, zero),
-            units=Units(gaps[0], zero, x, x, x),
+            units=Units(gaps[0], zero, zero, x, x, x),
             restoration=Restoration(zero, zero, y + 1),
             **dict.fromkeys(("mu", "shift", "floor"), zero),
             **dict.fromkeys(("idle", "short", "rounds"), none),

@@ -61,6 +61,7 @@ class Units(NamedTuple):
     Attributes:
         w: The size of each variable, and how far each row moves when a variable does by its size.
         objective: How far that moves, for each variable.
+        stiffness: How far its curvature alone would move it, for each variable.
         recent: The magnitude of each variable, with a fading memory.
         peak: The largest that it has had.
         curvature: The diagonal of the objective's Hessian at the start.
@@ -68,6 +69,7 @@ class Units(NamedTuple):
 
     w: Array
     objective: Array
+    stiffness: Array
     recent: Array
     peak: Array
     curvature: Array
@@ -79,7 +81,7 @@ class Filter(NamedTuple):
     units: Array  # of w, which stay while it does
     violations: Array
     values: Array
-    count: Array
+    added: Array
     small: Array  # below this violation, a step downhill must lower the value
 
 
@@ -202,6 +204,9 @@ class Setup(Constrained):
         """The least appreciable decrease of what is being minimised."""
         point, whole = state.point, self.n * state.units.objective
         rounding = self.eps * tree.dot(abs(point.jac), state.units.recent)
+        rounding += self.eps**precision.NEAR_ZERO * precision.noise_floor(
+            self.n * state.units.stiffness, self.eps
+        )
         usual = precision.share(jnp.minimum(abs(point.fun), whole), self.eps) + rounding
         restoring = precision.share(self.squares(state, point, state.now), self.eps)
         return jnp.where(state.mode == RESTORING, restoring, usual) + self.eps**VANISHED * whole

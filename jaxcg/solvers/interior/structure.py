@@ -59,4 +59,4 @@ def of(jacobian: Sparsity, hessian: Sparsity) -> Structure | None:
     i = np.concatenate([hessian.rows[triangle], n + jacobian.rows, diagonal]).astype(np.int32)
     j = np.concatenate([hessian.columns[triangle], jacobian.columns, diagonal]).astype(np.int32)
     analysis = native_ldl.analyse(i, j, n + m)
-    return analysis and Structure(jacobian, hessian, triangle, i, j, analysis)
+    return Structure(jacobian, hessian, triangle, i, j, analysis) if analysis else None

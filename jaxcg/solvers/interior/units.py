@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxcg.solvers.constrained.base import Reading
 from jaxcg.solvers.interior.state import Setup, Units
 
-# At the start, sizes spread from row to row this many times to the variables that are zero.
+# At the start, sizes spread from row to row to the variables that are zero, at least so often.
 SWEEPS = 8
 # A fine grid puts those out, so they yield to a size of one, unless this share of them is further
 # from it than that factor.
@@ -23,6 +23,8 @@ ZERO = 1e-13
 MEMORY = 0.7
 # As x vanishes its size stays at eps to this power of its peak, since hidden terms may not.
 LEAST_SIZE = 0.25
+# The objective's unit is at least this share of its stiffness.
+SMOOTH = 1e-6
 
 
 def first(setup: Setup, point: Reading, hessian: Array) -> Units:
@@ -34,22 +36,35 @@ def first(setup: Setup, point: Reading, hessian: Array) -> Units:
 
     excess = abs(point.rows.excess)
 
-    def spread(_: Array, size: Array) -> Array:
-        matching = _matching(setup, point, size, excess)
+    # Where the objective curves, a move should not outweigh its other terms either.
+    cheap = jnp.sqrt(jnp.mean(abs(point.jac) * x) / curvature)
+    limit = jnp.minimum(jnp.where(cheap > 0, cheap, jnp.inf), jnp.where(width > 0, width, jnp.inf))
+
+    def are_odd(seen: Array) -> Array:
+        is_odd = (seen > 0) & ((seen < usual / DOUBT) | (seen > usual * DOUBT))
+        return jnp.sum(is_odd, dtype=x.dtype) > ODD * jnp.sum(seen > 0, dtype=x.dtype)
+
+    def spread(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        sweep, seen, _ = carry
+        matching = _matching(setup, point, seen, excess)
         least = _least(setup, matching)
         most = -_least(setup, jnp.where(jnp.isfinite(matching), -matching, 0))
-        between = least * jnp.sqrt(jnp.minimum(most / least, DOUBT**2))
-        return jnp.where((size == 0) & jnp.isfinite(least), between, size)
+        # The truth is between the two. From such sizes, though, others would grow without end.
+        size = least * jnp.where(sweep == 0, jnp.minimum(jnp.sqrt(most / least), DOUBT), 1)
+        is_new = (seen == 0) & jnp.isfinite(least)
+        return sweep + 1, jnp.where(is_new, jnp.minimum(size, limit), seen), jnp.any(is_new)
 
-    seen = lax.fori_loop(0, SWEEPS, spread, x)
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        sweep, seen, has_spread = carry
+        return has_spread & ((sweep < SWEEPS) | are_odd(seen))
+
+    _, seen, _ = lax.while_loop(goes_on, spread, (jnp.int32(0), x, jnp.asarray(True)))
     seen = jnp.where((seen == 0) & (curvature > 0), abs(point.jac) / curvature, seen)
-    is_odd = (seen > 0) & ((seen < usual / DOUBT) | (seen > usual * DOUBT))
-    are_odd = jnp.sum(is_odd, dtype=x.dtype) > ODD * jnp.sum(seen > 0, dtype=x.dtype)
-    guess = jnp.where(are_odd & (seen > 0), seen, usual)
+    guess = jnp.where(are_odd(seen) & (seen > 0), seen, usual)
     size = jnp.where(width > 0, jnp.minimum(guess, width), guess)
     old = jnp.concatenate([size, jnp.ones_like(point.rows.values)])
     fallback = jnp.where(point.fun == 0, 1, abs(point.fun))
-    return measure(setup, Units(old, fallback, x, x, curvature), point, hessian, 1)
+    return measure(setup, Units(old, fallback, fallback, x, x, curvature), point, hessian, 1)
 
 
 def measure(
@@ -67,10 +82,13 @@ def measure(
     kept = jnp.maximum(*(jnp.where(jnp.isfinite(a), a, 0) for a in (lifted, cheap)))
     size = jnp.where(peak > 0, jnp.maximum(recent, jnp.minimum(kept, before)), before)
     size = jnp.maximum(size, (1 - length) * before)
-    objective = jnp.mean((slopes + jnp.where(is_free, curvature, 0) * size) * size)
+    # A fine grid has a large curvature along each variable, which no smooth move feels.
+    stiffness = jnp.mean(jnp.where(is_free, curvature, 0) * size * size)
+    felt = jnp.clip(abs(point.fun) / setup.n, SMOOTH * stiffness, stiffness)
+    objective = jnp.mean(slopes * size) + jnp.where(point.fun == 0, stiffness, felt)
     rows = point.rows.units(setup.structure.jacobian.times(abs(point.jacobian), size))
     objective = jnp.where(objective > 0, objective, old.objective)
-    return Units(jnp.concatenate([size, rows]), objective, recent, peak, old.curvature)
+    return Units(jnp.concatenate([size, rows]), objective, stiffness, recent, peak, old.curvature)
 
 
 def _matching(setup: Setup, point: Reading, size: Array, excess: Array | None = None) -> Array:

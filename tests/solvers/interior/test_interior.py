@@ -219,6 +219,13 @@ def test_the_cart_pole_swings_up(tol):
     assert_allclose(result.fun, 59.04771, rtol=2e-6)  # as Ipopt finds
 
 
+def test_the_multipliers_of_a_limit_on_a_state_balance_the_gradient(tol):
+    problem = control_problems.oscillator(300)
+    result = problem.solve(problem.start, problem.data)
+    assert result.success and result.grad_norm < tol and (result.multipliers[1] >= 0).all()
+    assert_allclose(result.fun, 3.61716, rtol=3e-6)  # as Ipopt finds
+
+
 def test_a_start_whose_linear_model_has_no_feasible_step_is_restored():
     problem = control_problems.race(200)
     result = problem.solve(problem.start, problem.data)
