@@ -14,11 +14,20 @@ from jaxcg import plots
 from jaxcg.applications import robot
 from jaxcg.applications.robot import paths
 from jaxcg.applications.tables import Format
-from jaxcg.cli.options import COUNT, Decorator, Numbers, SolverChoice, figure_option, solver_options
+from jaxcg.cli.options import (
+    COUNT,
+    Decorator,
+    Numbers,
+    SolverChoice,
+    figure_option,
+    flag,
+    solver_options,
+)
 from jaxcg.cli.output import exit_unless, json_option, show
 from jaxcg.cli.table_options import table_options
 
 PRINTED_SPANS = 10  # the JSON has every time
+TRACKING_ONLY = ("tolerance", "animation", "method", "line_search")
 
 
 def _curve_option(name: str, meaning: str, default: tuple[float, float]) -> Decorator:
@@ -27,7 +36,9 @@ def _curve_option(name: str, meaning: str, default: tuple[float, float]) -> Deco
 
 
 @click.command()
-@click.option("--lengths", type=Numbers(), default="1,1", show_default=True, help="Of the links.")
+@click.option(
+    "--lengths", type=Numbers(), help="Of the links.  [default: 1,1; with --plan 1,0.8,0.5]"
+)
 @click.option("--start", type=Numbers(), help="The first angles, in radians; one a link.")
 @click.option(
     "--lower", type=Numbers(), help="Joint limits, in radians; one for all, or one a link."
@@ -48,6 +59,18 @@ def _curve_option(name: str, meaning: str, default: tuple[float, float]) -> Deco
 @click.option(
     "--tolerance", type=float, help="The distance that counts as tracked.  [default: 1e-5]"
 )
+@click.option("--plan", is_flag=True, help="Plan the whole motion at once, for the least effort.")
+@click.option(
+    "--max-speed",
+    type=Numbers(),
+    help=f"In a plan; one for all joints, or one a link.  [default: {paths.MAX_SPEED}]",
+)
+@click.option(
+    "--obstacle",
+    type=Numbers(3),
+    metavar="X,Y,RADIUS",
+    help=f"A disc that a plan avoids.  [default: {','.join(map(str, paths.OBSTACLE))}]",
+)
 @solver_options("ttrmil+")
 @figure_option("robot.png")
 @click.option("--animation", metavar="FILE", help="Also save the motion as a .gif file.")
@@ -62,18 +85,20 @@ def command(
     table_format: Format,
     figure: Path,
     animation: str | None,
+    plan: bool,
     **options: Any,
 ) -> None:
     """Track a path with a planar robot arm.
 
     With no options this is the task of Sulaiman et al. (2022): two links and a Lissajous curve.
-    The exit code is 3 if any target is out of reach or missed.
+    The exit code is 3 if any target is out of reach or missed, or if no plan is found.
 
     \b
       jaxcg robot --animation robot.gif
       jaxcg robot --lengths 1,0.8,0.5 --amplitude 0.4,0.3 --frequency 0.3,0.2
       jaxcg robot --lengths 1,0.8,0.5 --lower=-1,0,0 --upper 0.2,0.8,2
       jaxcg robot --path targets.csv
+      jaxcg robot --plan --max-speed 0.25 --obstacle 0.9,-0.4,0.3
     """
     names = ("center", "amplitude", "frequency", "phase", "duration", "steps")
     curve = {name: value for name in names if (value := options.pop(name)) is not None}
@@ -81,6 +106,12 @@ def command(
         raise click.UsageError(f"--{next(iter(curve))} shapes the curve, which --path replaces.")
     if not path and (x or y or time):
         raise click.UsageError("--x, --y and --time name the columns of a --path file. Give one.")
+    source = click.get_current_context().get_parameter_source
+    for name in TRACKING_ONLY if plan else ("max_speed", "obstacle"):
+        if source(name) is click.core.ParameterSource.COMMANDLINE:
+            raise click.UsageError(f"{flag(name)} {'is not for' if plan else 'needs'} --plan.")
+    lower, upper = options.pop("lower"), options.pop("upper")
+    options = {name: value for name, value in options.items() if value is not None}
     if path:
         targets, times, notes = robot.read_path(path, x=x, y=y, time=time, format=table_format)
     else:
@@ -89,6 +120,10 @@ def command(
         times = duration * np.arange(1, steps + 1) / steps
         targets, notes = np.asarray(robot.lissajous(times, **curve)), []
 
+    bounds = jaxcg.Bounds(lower, upper) if lower or upper else None
+    if plan:
+        return _plan(figure, notes, targets=targets, times=times, bounds=bounds, **options)
+
     import jax
 
     from jaxcg.plots.robot import checked_animation_path, plot_tracking, save_animation
@@ -96,8 +131,6 @@ def command(
     if animation:
         checked_animation_path(animation)
     options |= solver.load()
-    lower, upper = options.pop("lower"), options.pop("upper")
-    bounds = jaxcg.Bounds(lower, upper) if lower or upper else None
     tracking = jax.device_get(robot.track(targets, times=times, bounds=bounds, **options))
     saved = plots.save(plot_tracking(tracking), figure)
     movie = save_animation(tracking, animation) if animation else None
@@ -115,6 +148,26 @@ def command(
     lines = [*_summary(tracking, options["method"].name, bounds is not None), *notes]
     show(report, "\n".join([*lines, f"Saved {saved}" + (f" and {movie}" if movie else "")]))
     exit_unless(tracking.success)
+
+
+def _plan(figure: Path, notes: list[str], **options: Any) -> None:
+    import jax
+
+    from jaxcg.plots.robot import plot_plan
+
+    plan = jax.device_get(robot.plan(**options))
+    fields, saved = plan._asdict(), plots.save(plot_plan(plan), figure)
+    result = fields.pop("result")
+    lines = [
+        f"Planned {plan.angles.size:,} angles in {result.nit} iterations: effort {result.fun:.6g}",
+        f"Fastest joint: {abs(plan.speeds).max():.4g}. Least clearance: {plan.clearance.min():.2g}",
+    ]
+    if not plan.success:
+        lines[0] = f"No plan was found: {jaxcg.Status(int(result.status)).name}."
+        lines.append("Raise --max-speed, move the --obstacle, or try another --start.")
+    report = {"success": plan.success, "effort": result.fun, "nit": result.nit, **fields}
+    show(report | {"notes": notes, "figure": saved}, "\n".join([*lines, *notes, f"Saved {saved}"]))
+    exit_unless(plan.success)
 
 
 def _summary(tracking: robot.Tracking, method: str, limited: bool) -> list[str]:

@@ -1,4 +1,4 @@
-"""The paper's four panels of a tracking run, and an animation of it."""
+"""The paper's four panels of a tracking run, an animation of it, and a planned motion."""
 
 import io
 import os
@@ -9,12 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 from PIL import Image
 
-from jaxcg.applications.robot import Tracking, joint_positions
+from jaxcg.applications.robot import Plan, Tracking, joint_positions
 from jaxcg.plots import COLOURS, new_figure
 
-__all__ = ["plot_tracking", "save_animation"]
+__all__ = ["plot_plan", "plot_tracking", "save_animation"]
 
 POSES = 12  # drawn in the first panel; more would merge
 FRAMES = 100
@@ -52,11 +53,45 @@ def plot_tracking(tracking: Tracking) -> Figure:
     return figure
 
 
+def plot_plan(plan: Plan) -> Figure:
+    """Draw the arm's poses beside the obstacle, the joints' speeds, and the clearance."""
+    if plan.angles.ndim != 2:
+        raise ValueError("This is a batch of plans. Draw one: jax.tree.map(lambda a: a[0], plan).")
+    plan = jax.device_get(plan)
+    figure, (poses, speeds, clearance) = new_figure(1, 3, size=(12, 3.9))
+    x, y, radius = np.asarray(plan.obstacle)
+    poses.add_patch(Circle((x, y), radius, color="0.75"))
+    poses.annotate("obstacle", (x, y), ha="center", va="center")
+    _draw_arm(poses, plan.angles, plan.lengths, plan.targets)
+    poses.set_title("(a) Poses of the arm")
+
+    middles = (plan.times[1:] + plan.times[:-1]) / 2
+    for joint, speed in enumerate(plan.speeds.T, 1):
+        speeds.plot(middles, speed, linewidth=1.5, label=f"joint {joint}")
+    for limit in np.unique(np.r_[-plan.max_speed, plan.max_speed]):
+        speeds.axhline(limit, color="0.5", linestyle="--", linewidth=1, zorder=1)
+    speeds.set(title="(b) Speeds and their limits", xlabel="time", ylabel="radians per unit time")
+    figure.legend(loc="outside lower center", ncols=6, frameon=False)
+
+    clearance.plot(plan.times, plan.clearance, color="black", linewidth=1.5)
+    clearance.axhline(0, color="0.5", linestyle="--", linewidth=1, zorder=1)
+    clearance.set(title="(c) Clearance of the nearest link", xlabel="time", ylabel="distance")
+    verdict = (
+        "Least effort:" if plan.success else "No plan was found. The last try has an effort of"
+    )
+    figure.suptitle(f"{verdict} {float(plan.result.fun):.4g}")
+    return figure
+
+
 def draw_poses(axes: Axes, tracking: Tracking) -> None:
     """Draw some of the poses, and the path of the tip, on `axes`."""
-    for joints in np.asarray(joint_positions(_spread(tracking.angles, POSES), tracking.lengths)):
+    _draw_arm(axes, tracking.angles, tracking.lengths, tracking.positions)
+
+
+def _draw_arm(axes: Axes, angles: jax.Array, lengths: jax.Array, path: jax.Array) -> None:
+    for joints in np.asarray(joint_positions(_spread(angles, POSES), lengths)):
         axes.plot(*joints.T, "o-", color=ARM, alpha=0.35, linewidth=1, markersize=3)
-    axes.plot(*tracking.positions.T, color="black", linewidth=1.2)
+    axes.plot(*path.T, color="black", linewidth=1.2)
     axes.locator_params(nbins=5)
     axes.plot(0, 0, "ks")
     axes.set(**PLANE)

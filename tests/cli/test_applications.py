@@ -134,6 +134,20 @@ def test_robot_saves_the_panels_and_an_animation():
         assert movie.n_frames == 100
 
 
+def test_robot_plans_a_motion_within_its_limits():
+    plan = report("robot --plan")
+    headings = np.cumsum(plan["angles"], 1)
+    joints = np.cumsum(np.exp(1j * headings) * [1, 0.8, 0.5], 1)
+    np.testing.assert_allclose(joints[:, -1], np.array(plan["targets"]) @ [1, 1j], atol=1e-10)
+    speeds = np.diff(plan["angles"], axis=0) / 0.05
+    assert abs(speeds).max() == pytest.approx(0.23)
+    assert plan["effort"] == pytest.approx(0.05 * np.sum(speeds**2))
+    points = np.linspace(np.c_[np.zeros(200), joints[:, :-1]], joints, 1000)
+    assert abs(points - (0.9 - 0.4j)).min() == pytest.approx(0.3, abs=1e-5)
+    assert is_png("robot.png")
+    assert "No plan was found" in run("robot --plan --max-speed 0.1", status=3).stdout
+
+
 def test_robot_reports_the_times_of_unreachable_targets():
     Path("path.csv").write_text("t,x,y\n0,1,1\n0.5,3,0\n1,3,1\n1.5,1,0\n2,0,9\n")
     assert "3 unreachable, at t = 0.5 to 1, 2" in run("robot --path path.csv", status=3).stdout
@@ -184,6 +198,9 @@ def test_demo():
         ("fit covid-global --model gaussian --holdout 9", 1, "Too few rows"),
         ("fit covid-global --where month", 2, "COLUMN=VALUE"),
         ("robot --lengths 1,0", 1, "positive"),
+        ("robot --max-speed 1", 2, "needs --plan"),
+        ("robot --plan --method hz", 2, "not for --plan"),
+        ("robot --plan --obstacle 1,1,0", 1, "radius"),
         ("robot --center 1", 2, "2 numbers"),
         ("robot --path p.csv --steps 5", 2, "--path replaces"),
         ("robot --animation arm.mp4", 1, ".gif"),

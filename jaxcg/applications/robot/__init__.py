@@ -7,8 +7,9 @@ from jaxcg.applications import lazy
 if TYPE_CHECKING:
     from jaxcg.applications.robot.arm import joint_positions, lissajous
     from jaxcg.applications.robot.paths import read_path
+    from jaxcg.applications.robot.planning import Plan, plan
     from jaxcg.applications.robot.tracking import Tracking, track
 else:
-    __getattr__, __dir__ = lazy.names(__name__, "paths", "arm", "tracking")
+    __getattr__, __dir__ = lazy.names(__name__, "paths", "arm", "tracking", "planning")
 
-__all__ = ["Tracking", "joint_positions", "lissajous", "read_path", "track"]
+__all__ = ["Plan", "Tracking", "joint_positions", "lissajous", "plan", "read_path", "track"]

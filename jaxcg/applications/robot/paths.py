@@ -16,6 +16,10 @@ CENTER = (1.5, math.sqrt(3) / 2)
 AMPLITUDE = (0.2, 0.2)
 FREQUENCY = (0.1, 0.2)
 PHASE = (0.0, math.pi / 3)
+# A plan's arm has a link to spare, with which to keep its speeds low and to avoid the obstacle.
+PLANNED_LENGTHS = (1.0, 0.8, 0.5)
+MAX_SPEED = 0.23
+OBSTACLE = (0.9, -0.4, 0.3)
 
 TIME_NAMES = ("t", "time", "times", "seconds", "t (s)", "time (s)", "time_s", "timestamp")
 

@@ -93,18 +93,18 @@ def track(
         >>> tracking.angles.shape, bool(tracking.success)
         ((200, 2), True)
     """
-    lengths = _finite("lengths", lengths, (None,), "one length for each link", positive=True)
+    lengths = finite("lengths", lengths, (None,), "one length for each link", positive=True)
     links = len(lengths)
     if times is not None:
-        times = _finite("times", times, (None,), "one time for each target")
+        times = finite("times", times, (None,), "one time for each target")
     if targets is not None:
-        targets = _finite("targets", targets, (None, 2), "a row (x, y) for each target")
+        targets = finite("targets", targets, (None, 2), "a row (x, y) for each target")
     if times is not None and targets is not None and len(times) != len(targets):
         raise ValueError(f"There are {len(targets)} targets and {len(times)} times. Give one each.")
     if start is not None:
-        start = _finite("start", start, (links,), f"one angle for each of the {links} links")
+        start = finite("start", start, (links,), f"one angle for each of the {links} links")
     if tolerance is not None:
-        tolerance = _finite("tolerance", tolerance, (), "one distance", positive=True)
+        tolerance = finite("tolerance", tolerance, (), "one distance", positive=True)
     limits = checked_limits(Limits(maxiter=maxiter, bounds=bounds), lengths, name="angles")
     call = capture((), Options(method, line_search), lengths, ())
     given = (targets, lengths, start, times, tolerance)
@@ -185,7 +185,7 @@ def _bent(pose: jax.Array, side: jax.Array) -> jax.Array:
     return jnp.where(in_line, bent, pose)
 
 
-def _finite(
+def finite(
     name: str,
     value: ArrayLike,
     shape: tuple[int | None, ...],
