@@ -181,6 +181,9 @@ class Differences:
                 todo = todo[edge]
                 continue
 
+            # On a bound, a slope that is only the error of a bend would pass for one that holds it.
+            is_level = rise <= np.minimum(SCATTER * self.noise * size + bend / MOST_CHANGE, bend)
+            slopes[todo[is_level & ((x == box[0]) | (x == box[1]))[todo]]] = 0
             changes[todo] = np.fmax(rise, bend)
             old, limits = steps[todo], (shortest[todo], longest[todo])
             wanted = np.where(self._stretched, STRETCH * steps, steps)[todo]

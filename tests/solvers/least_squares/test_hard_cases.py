@@ -235,3 +235,15 @@ def test_cg_confirms_a_line_far_from_the_origin_or_claims_nothing(dtype):
         found = jaxcg.least_squares(line, np.zeros(2, dtype), (t, y), solver="cg")
         slope = np.polyfit(t - t.mean(), y, 1)[0]
         assert found.x[1] == pytest.approx(slope, rel=0.02) if found.success else mean > 1e3
+
+
+def test_differences_do_not_take_a_saddle_on_a_bound_for_a_minimum():
+    def hyperbola(x, left, right, centre, height, c):
+        root = np.sqrt((x - centre) ** 2 + c**2 / 4)
+        return height + (right - left) / 2 * (x - centre) + (left + right) / 2 * root
+
+    x = np.array([-32, -16, -8, 4, 4, 8, 16, 32.0])
+    y, saddle = hyperbola(x, -2, 0.4, -1, -5, 9.5), [-1.9659788, 0.4436973, -1.180186, -6.636717, 0]
+    for shift in np.linspace(1, 1.1, 8):
+        fit = jaxcg.curve_fit(hyperbola, x, y, np.multiply(saddle, shift), bounds={"c": (0, 10)})
+        assert fit.cost < 1e-12 or not fit.success
