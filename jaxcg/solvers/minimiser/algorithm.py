@@ -89,7 +89,8 @@ class Minimisation(Algorithm):
             flags = jax.tree.map(
                 lambda a, x: a if a.shape == x.shape else a[: len(x)], flags, end.x
             )
-            flags = jax.tree.map(lambda a: a != 0, problem.space.unpack_flags(flags))
+            flags = jax.tree.map(lambda a, x: a.astype(x.dtype), flags, end.x)
+            flags = jax.tree.map(lambda a: a != 0, problem.space.unpack(flags))
         common = fields(problem, end, nrestart, nfallback)
         return Result(**common, undetermined=flags, _cause=cause, _has_gtol=has_gtol)
 
