@@ -29,9 +29,9 @@ HELD = 0.25
 # of the norm it falls to a quarter at best.
 QUADRATIC = 0.1
 # Noise may miss a null vector of J by chance, so it is drawn up to this many times.
-DRAWS = 3
-# J is singular if noise moves x by this share, or if this share of noise has no step.
-SINGULAR = 0.1
+DRAWS = 4
+# J is singular if this share of noise has no step. A Krylov solve leaves far less.
+SINGULAR = 0.04
 
 
 class Evidence(NamedTuple):
@@ -121,7 +121,9 @@ class Case(NamedTuple):
         self, there: Reading, step: Array, seen: Evidence, seed: Array
     ) -> tuple[Array, Array]:
         """Whether Newton's `step` confirms a zero, and whether the point is lost in rounding."""
-        weights = reciprocal(there.terms(jnp.maximum(abs(self.x), seen.reach)))
+        # A variable near 0 has the size that it had before, but a leap to a huge x gives it none.
+        before = jnp.minimum(there.terms(seen.reach), seen.at_x0)
+        weights = reciprocal(jnp.maximum(self.terms, before))
         sizes = jnp.where(self.excess > 0, ROUNDINGS * self.r, self.eps * self.terms)
         small, whole = self.eps**0.25, jnp.max(abs(sizes) * weights)
 
@@ -137,7 +139,7 @@ class Case(NamedTuple):
             return carry[0] + 1, *map(jnp.fmax, carry[1:], found)  # type: ignore[return-value]
 
         def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-            is_clear = (jnp.max(carry[1]) <= small**2) & (carry[2] <= small * whole)
+            is_clear = (jnp.max(carry[1]) <= small**2) & (carry[2] <= small**2 * whole)
             return (carry[0] == 0) | ((carry[0] < DRAWS) & ~is_clear)
 
         first = jnp.int32(0), jnp.zeros_like(step), jnp.zeros_like(whole)
@@ -145,7 +147,7 @@ class Case(NamedTuple):
         (lengths, left), error = measure(self.r, step), jnp.max(errors)
         is_inflated = jnp.any(self.terms > ROUNDINGS * seen.at_start)
         is_inflated |= jnp.all(self.has_grown(seen) | (errors < error / 2))
-        is_lost = is_inflated & ((error > SINGULAR) | (unsolved > SINGULAR * whole))
+        is_lost = is_inflated & ((error > 2 * small) | (unsolved > SINGULAR * whole))
         is_noise = jnp.max(lengths) <= jnp.maximum(2 * error, small)
         return ~is_lost & is_noise & (left <= 2 * unsolved + SINGULAR * whole), is_lost
 
