@@ -83,12 +83,13 @@ def descend(
     return last.fits, 2 * len(fits.cost) * last.steps
 
 
-def unexplained(land: Landscape, columns: Array, used: Array, curve: Array) -> Array:
-    """What is left of `curve` by the least squares fit of the `used` ones of `columns`."""
+def cancelling(land: Landscape, columns: Array, used: Array, curve: Array) -> tuple[Array, Array]:
+    """The amounts of the `used` ones of `columns` that best cancel `curve`, and what they leave."""
     xp, reading = land.xp, land.xp.concatenate([columns, curve[None]])[None]
     zeros, gram = xp.zeros_like(land.lower)[None], _product(xp, reading, reading.swapaxes(1, 2))
     unbounded = land._replace(lower=zeros[0] - xp.inf, upper=zeros[0] + xp.inf)
-    return curve + _product(xp, _step(unbounded, gram, zeros, used[None], zeros), columns)[0]
+    amounts = _step(unbounded, gram, zeros, used[None], zeros)
+    return amounts[0], curve + _product(xp, amounts, columns)[0]
 
 
 def choose(xp: ModuleType, flags: Array, these: Fits, others: Fits) -> Fits:

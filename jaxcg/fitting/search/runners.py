@@ -84,10 +84,12 @@ def _is_dear(closed: core.ClosedJaxpr) -> bool:
     return loops or cost.estimate(closed.jaxpr) * readers.share_read(closed) > DEAR
 
 
-def _doubt(land: Landscape, lead: Lead) -> Any:
+def _doubt(land: Landscape, lead: Lead) -> tuple[Any, Any]:
+    """That of the first fit, and the plainest parameters for its curve that need no search."""
     xp, reading = land.xp, land.read(lead.first[None], land.lower < land.upper)[0]
-    stands = lead.is_sound & ~symmetry.is_suspect(land, lead.first, reading)
-    return xp.where(stands | ~xp.any(land.weights > 0), land.doubt(reading[-1]), math.inf)
+    point, needs_search = symmetry.plainer(land, lead.first, reading)
+    stands = (lead.is_sound & ~needs_search) | ~xp.any(land.weights > 0)
+    return xp.where(stands, land.doubt(reading[-1]), math.inf), point
 
 
 def _is_wanted(land: Landscape, effort: Effort, lead: Lead) -> Any:
@@ -95,7 +97,8 @@ def _is_wanted(land: Landscape, effort: Effort, lead: Lead) -> Any:
     wanted = can_pay & (land.lower < land.upper).any() & (land.weights > 0).any()
     if effort.patience:
         return wanted
-    return wanted & (_doubt(land, lead) > 1)
+    doubt, point = _doubt(land, lead)
+    return wanted & ((doubt > 1) | (point != lead.first).any())
 
 
 def _none(lead: Lead) -> Proposal:
@@ -135,7 +138,7 @@ def search(call: Call, x0: Any, _: Any, loss: str, effort: Effort) -> Proposal:
 
 
 def doubt(call: Call, x0: Any, _: Any, loss: str, effort: Effort) -> Any:
-    """A `Program` like `search`, for the doubt of the first fit."""
+    """A `Program` like `search`, for the doubt of the first fit and its plainer point."""
     return _doubt(*_in_trace(call, x0, call.args, loss, math.inf)[:2])
 
 

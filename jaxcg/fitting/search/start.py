@@ -137,11 +137,13 @@ def _many(fitting: Fitting, lead: Lead) -> Proposal:
         found.nfev[rows], found.margin[rows] = found.nfev[rows] + new.nfev, new.margin
 
     if count <= PILOTS:
-        doubts = np.full(count, math.inf)
+        doubts, plainer = np.full(count, math.inf), lead.first
     elif is_compiled:
-        doubts = np.asarray(_in_trace(runners.doubt, fitting, lead))
+        doubts, plainer = jax.device_get(_in_trace(runners.doubt, fitting, lead))
     else:
-        doubts = np.array([of_row(k, None) for k in range(count)])
+        doubts, plainer = map(np.array, zip(*(of_row(k, None) for k in range(count)), strict=True))
+    is_moved = (plainer != lead.first).any(1) & np.isfinite(plainer).all(1)
+    note(is_moved, Proposal(plainer[is_moved], True, 0, DEARER - 1))
     doubtful = np.argsort(-doubts, stable=True)[: np.sum(doubts > 1)]
     ranks = np.geomspace(1, max(len(doubtful) - PILOTS + 1, 1), PILOTS).astype(int) - 1
     pilots = doubtful[(ranks + np.arange(PILOTS))[: len(doubtful)]]
@@ -149,7 +151,7 @@ def _many(fitting: Fitting, lead: Lead) -> Proposal:
         note(k, of_row(k, THOROUGH if doubts[k] > PLAINLY_WRONG else QUICK))
     # If no pilot gained, the pattern in the residuals is the model's fault and not the start's.
     rest = np.setdiff1d(doubtful, pilots)
-    if not (len(rest) and found.is_new.any()):
+    if not (len(rest) and found.is_new[pilots].any()):
         return found
     lead = lead._replace(known=found.point[pilots])
     if is_compiled and len(rest) > MOST_ON_HOST:

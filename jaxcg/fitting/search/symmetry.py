@@ -9,10 +9,11 @@ SAME = 1e-2
 FAST = 2.0
 
 
-def is_suspect(land: Landscape, point: Array, reading: Array) -> Array:
-    """True if a nonlinear parameter turns a phase fast, or is negative and need not be.
+def plainer(land: Landscape, point: Array, reading: Array) -> tuple[Array, Array]:
+    """`point` without the negative signs that it need not have, and whether that takes a search.
 
-    It takes one more `reading` for each parameter that is negative or fast.
+    It does if a phase turns fast, or if other parameters must follow a sign nonlinearly. Each
+    parameter that is negative or fast costs one more `reading`.
     """
     xp, free = land.xp, land.lower < land.upper
     norm, effects = xp.linalg.norm, point[:, None] * reading[:-1]
@@ -22,16 +23,27 @@ def is_suspect(land: Landscape, point: Array, reading: Array) -> Array:
     is_fast = (norm(slopes, axis=2) > FAST * norm(land.flat())).any(1)
     is_negative = (point < 0) & (-point <= land.upper)
 
-    def test(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        k = xp.argmax(state[0])
+    def test(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        todo, is_aliased, mended, allowed = state
+        k = xp.argmax(todo)
         own = xp.arange(len(point)) == k
         moved = land.clip(xp.where(own, point * xp.where(is_negative, -1, 0.5), point)[None])
-        there = land.read(moved, free)[0]
+        there, step = land.read(moved, free)[0], moved[0] - point
         change, least = there[-1] - reading[-1], SAME * norm(effects[k])
-        is_curved = norm(change - (moved[0] - point)[k] * reading[k]) > least
+        is_curved = norm(change - step[k] * reading[k]) > least
         is_curved &= (there[:-1] != reading[:-1]).any()  # or else that was rounding
-        left = descent.unexplained(land, there[:-1], free & ~own, change)
-        return state[0] & ~own, is_curved & (is_fast[k] | (norm(left) < least))
+        others, left = descent.cancelling(land, there[:-1], free & ~own, change)
+        flips = is_curved & (norm(left) < least)
+        return (
+            todo & ~own,
+            is_aliased | (is_curved & is_fast[k]),
+            xp.where(flips, mended + step + others, mended),
+            xp.where(flips, xp.minimum(allowed, least), allowed),
+        )
 
-    first = free & (is_fast | is_negative), xp.asarray(False)
-    return land.repeat(lambda state: state[0].any() & ~state[1], test, first)[1]
+    first = free & (is_fast | is_negative), xp.asarray(False), point, xp.full_like(point[0], xp.inf)
+    _, is_aliased, mended, allowed = land.repeat(lambda s: s[0].any() & ~s[1], test, first)
+    mended = land.clip(mended[None])
+    is_same = norm(land.read(mended, free & False)[0, -1] - reading[-1]) < allowed
+    needs_search = is_aliased | ~is_same
+    return xp.where(needs_search, point, mended[0]), needs_search
