@@ -136,9 +136,9 @@ def _of_constraints(each: list[Any]) -> dict[str, Array]:
         return jnp.sum((2 + _pattern(entries)) * entries)
 
     readings = {}
-    for index, (values, *sides) in enumerate(each):
-        readings[f"constraint {index}"] = mixed(values)
-        for name, side in zip(("lower", "upper"), sides, strict=True):
+    for index, one in enumerate(each):
+        readings[f"constraint {index}"] = mixed(one.values)
+        for name, side in (("lower", one.lower), ("upper", one.upper)):
             readings[f"constraint {index} {name}"] = mixed(jnp.where(jnp.isinf(side), 0, side))
             readings[f"constraint {index} no {name}"] = mixed(jnp.isinf(side))
     return readings
