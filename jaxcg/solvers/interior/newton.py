@@ -19,7 +19,8 @@ from jaxcg.solvers.interior import state as states
 from jaxcg.solvers.interior.state import Setup, State, Step, signed
 
 # In the measured units: what both diagonal blocks always get, since the factor has no pivoting.
-PRIMAL, DUAL = 1e-9, 1e-12
+# A smaller DUAL lets rounding spoil the inertia, and a larger one slows the rows of a fine grid.
+PRIMAL, DUAL = 1e-9, 1e-11
 # The factor's rounding hides a curvature below its own eps over DUAL. So the test of whether one is
 # flat makes their product this large.
 RESOLVED = 16 * 2.0**-52
