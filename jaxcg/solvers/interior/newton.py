@@ -41,9 +41,12 @@ class Solved(NamedTuple):
     is_found: Array
 
 
-def flat(eps: float) -> float:
-    """The negative curvature, in the measured units, that may be put down to rounding."""
-    return max(eps**0.75, 1e-7)
+def flat(setup: Setup) -> float:
+    """The negative curvature, in the measured units, that may be put down to rounding.
+
+    The factor's own grows with the number of variables.
+    """
+    return float(max(setup.eps**0.75, 1e-7, 1e-10 * setup.n))
 
 
 def solve(setup: Setup, state: State) -> Solved:
@@ -68,7 +71,7 @@ def solve(setup: Setup, state: State) -> Solved:
 
     def attempt(last: Solved) -> Solved:
         shift = last.shift
-        dual = jnp.where(shift == flat(setup.eps), RESOLVED / shift, DUAL)
+        dual = jnp.where(shift == flat(setup), RESOLVED / shift, DUAL)
         compliance = jnp.where(now.is_held[n:], 0, 1 / (stiffness[n:] + shift))
         diagonal = [jnp.where(now.is_held[:n], 1, stiffness[:n] + shift), -compliance - softness]
         diagonal[1] -= dual
@@ -114,4 +117,4 @@ def _larger(setup: Setup, state: State, shift: Array) -> Array:
     usual = jnp.where(is_known, state.shift / SHRINK, FIRST)
     grown = jnp.where(shift < usual, usual, shift * jnp.where(is_known, GROW, LEAP))
     is_late = jnp.sum(state.now.products) <= setup.tolerance(state)
-    return jnp.where(is_late & (shift < flat(setup.eps)), flat(setup.eps), grown)
+    return jnp.where(is_late & (shift < flat(setup)), flat(setup), grown)

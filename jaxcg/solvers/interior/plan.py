@@ -162,7 +162,7 @@ def advance(setup: Setup, state: State) -> State:
     is_stationary &= kind == states.NEWTON
     # The squares' Hessian lags by a step, and its scale is that of the residuals.
     weighted = tree.max_norm(now.y * state.units.w[n:]) / state.units.objective
-    flat = jnp.maximum(newton.flat(setup.eps), jnp.where(is_restoring, LAG * weighted, 0))
+    flat = jnp.maximum(newton.flat(setup), jnp.where(is_restoring, LAG * weighted, 0))
     is_convex = solved.shift <= flat
     is_minimum = is_stationary & is_convex
     is_saddle = is_stationary & ~is_convex
