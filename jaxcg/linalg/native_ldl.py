@@ -6,7 +6,7 @@ up-looking method; Davis, 2006), in float64 whatever the precision of the entrie
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -134,7 +134,7 @@ class _Either:
             p = count - 1 - q
             return _add(x, column(p), -_get(values, size + p) * _get(x, row(p)))
 
-        def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def refine(carry: Sequence[Array]) -> Sequence[Array]:
             x, residual, before, _, passes = carry
             new = x + _loop(count, backward, _loop(count, forward, residual) / values[:size, 0])
 
@@ -149,10 +149,10 @@ class _Either:
             x = jnp.where((error < before) | (passes == 0), new, x)
             return x, residual, error, goes_on & (passes < ldl.MOST_REFINEMENTS), passes + 1
 
-        start = jnp.zeros(size), b, jnp.asarray(np.inf, np.float64), jnp.asarray(True), jnp.int32(0)
-        return lax.while_loop(lambda carry: carry[3], refine, start)[0][self._rank].astype(
-            rhs.dtype
-        )
+        error, goes_on = jnp.asarray(np.inf, np.float64), jnp.asarray(True)
+        start: Sequence[Array] = jnp.zeros(size), b, error, goes_on, jnp.int32(0)
+        x = lax.while_loop(lambda carry: carry[3], refine, start)[0]
+        return x[self._rank].astype(rhs.dtype)
 
 
 def _loop(count: int, body: Callable[[Array, Any], Any], carry: Any) -> Any:

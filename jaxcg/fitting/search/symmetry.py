@@ -8,6 +8,10 @@ SAME = 1e-2
 # A phase that turns by about this much from point to point may be aliased. Nyquist's limit is pi.
 FAST = 2.0
 
+# Which parameters are left to test; whether one may be aliased; the plainer point; and by how much
+# its curve may differ.
+_Search = tuple[Array, Array, Array, Array]
+
 
 def plainer(land: Landscape, point: Array, reading: Array) -> tuple[Array, Array]:
     """`point` without the negative signs that it need not have, and whether that takes a search.
@@ -23,7 +27,7 @@ def plainer(land: Landscape, point: Array, reading: Array) -> tuple[Array, Array
     is_fast = (norm(slopes, axis=2) > FAST * norm(land.flat())).any(1)
     is_negative = (point < 0) & (-point <= land.upper)
 
-    def test(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def test(state: _Search) -> _Search:
         todo, is_aliased, mended, allowed = state
         k = xp.argmax(todo)
         own = xp.arange(len(point)) == k
