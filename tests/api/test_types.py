@@ -22,7 +22,7 @@ def test_float32_stays_float32_under_strict_promotion(method):
 
     with jax.numpy_dtype_promotion("strict"):
         result = jax.eval_shape(solve, jnp.zeros(4, jnp.float32))
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32"}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32", "bool"}
 
 
 def test_float32_start_with_float64_data():

@@ -63,8 +63,10 @@ def test_a_failure_loses_no_more_than_its_round(error):
     else:
         with pytest.raises(error):
             search(failing)
-    assert_same(search(failing), search(in_numpy, checkpoint=None))
-    assert calls < 3600
+    whole = search(in_numpy, checkpoint=None)
+    assert_same(search(failing), whole)
+    longest_round = np.diff(whole.history.nfev).max()
+    assert calls <= whole.nfev + longest_round + 20 < 5000  # some calls recognise the function
 
 
 def test_a_larger_budget_or_patience_goes_on():

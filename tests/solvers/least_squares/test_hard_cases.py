@@ -110,8 +110,13 @@ def test_data_is_not_rounded_to_float32_in_silence():
     with jax.enable_x64(False):
         found = jaxcg.curve_fit(clock, t, y, [4, 100, 0])
         assert found.x.dtype == jnp.float32 and np.allclose(found.x, [5, 120, 1])
+
+        def fit_both(model):
+            return jax.jit(lambda: jaxcg.curve_fit(model, t, np.stack([y, y]), [4, 100, 0]))
+
+        assert np.allclose(fit_both(clock)().x, [5, 120, 1], 1e-4)
         with pytest.warns(UserWarning, match="xdata.*float64"):
-            jax.eval_shape(lambda: jaxcg.curve_fit(clock, t, np.stack([y, y]), [4, 100, 0]))
+            jax.eval_shape(fit_both(lambda t, *p: clock(jnp.array(t), *p)))
         found = jaxcg.least_squares(lambda p, t: clock(t, *p) - y, [4, 100, 0], (1.0 * t,))
         assert np.allclose(found.x, [5, 120, 1], 1e-4)
         with pytest.warns(UserWarning, match=r"args\[0\].*float64"):

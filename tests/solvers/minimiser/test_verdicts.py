@@ -24,7 +24,8 @@ ROOT = -0.35173371124919584  # of 2 x + exp(x)
 def test_start_at_the_minimum(method, gtol):
     result = zoo.solve("square", [0], method, gtol=gtol)
     assert (result.status, result.nit) == (Status.CONVERGED, 0)
-    assert result.nfev == 1 or (gtol is None and result.nfev < 6)  # to tell it from a maximum
+    # Without gtol it is told from a maximum, and the padding of a named method from a saddle.
+    assert result.nfev == 1 or (gtol is None and result.nfev < (6 if method == "auto" else 40))
 
 
 @every_method

@@ -106,6 +106,8 @@ def tell(site: Site, check: Check, trial: Point) -> tuple[Check, Array, Array]:
     passes = (found.slight & (found.final | stale)) | (vanished & (task == SCALING))
     # At a value of zero that is hard won, only a variable that never moved can hide a saddle.
     is_least = limits.is_zero & ~vanished & (site.start.felt == site.plan.size)
+    if site.box is not None:  # nor can a corner that holds every variable
+        is_least |= tree.max_norm(site.noise(check.scale)) == 0
     scans = found.unresolved & (
         (task == PERTURBING) | (stale & (check.blame == int(Status.STALLED)))
     )

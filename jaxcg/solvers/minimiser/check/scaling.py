@@ -58,8 +58,8 @@ def first_guess(site: Site, scale: Vector) -> tuple[Vector, Array]:
     """`scale`, made large enough to move every variable, and the length of a probe in it."""
     x, fun = site.point.x, site.point.fun
     # This scale may be far too small for a large variable, which must not lengthen the whole probe.
-    most = _length(site, jnp.maximum(site.start.fun, abs(fun)), None)
-    length = jnp.minimum(_length(site, fun, scale), most)
+    largest, length = jnp.maximum(site.start.fun, abs(fun)), _length(site, fun, scale)
+    length = jnp.where(largest > 0, jnp.minimum(length, _length(site, largest, None)), length)
     least = site.plan.eps**0.5 / length
     return jax.tree.map(lambda s, a: jnp.maximum(s, least * abs(a)), scale, x), length
 
