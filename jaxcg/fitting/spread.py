@@ -13,9 +13,10 @@ from jax import Array
 from jaxcg import tree
 from jaxcg.backend import host
 from jaxcg.inputs.box import Box
-from jaxcg.linalg.factor import compress, diagonal, reciprocal
+from jaxcg.linalg.factor import diagonal, reciprocal
 from jaxcg.oracle.function import VectorOracle
 from jaxcg.solvers.least_squares import covariance
+from jaxcg.solvers.least_squares.algorithm import compressed
 from jaxcg.solvers.least_squares.covariance import Spread
 from jaxcg.solvers.least_squares.direct import Direct
 from jaxcg.solvers.least_squares.linear_model import Traits
@@ -31,8 +32,7 @@ def at(
     xp = tree.library(x)
     operands = x, box, xp.asarray(oracle.live, x.dtype), normals
     if xp is np:
-        short = compress(np.vstack(reading[::-1]))
-        return _compiled(oracle.jacobian_eps)(*operands, (short[-1], short[:-1]))  # type: ignore[no-any-return]
+        return _compiled(oracle.jacobian_eps)(*operands, compressed(*reading))  # type: ignore[no-any-return]
     return _spread(oracle.eps, *operands, reading)
 
 

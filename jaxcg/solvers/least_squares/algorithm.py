@@ -14,7 +14,6 @@ from jaxcg import tree
 from jaxcg.inputs.limits import Slack, pad_limits
 from jaxcg.linalg.factor import IN_LINE, compress
 from jaxcg.oracle.capture import Call
-from jaxcg.oracle.function import VectorOracle
 from jaxcg.oracle.residuals import Residuals
 from jaxcg.oracle.sparsity import Sparsity
 from jaxcg.results.fit import LeastSquaresResult
@@ -67,9 +66,8 @@ def traits_of(residuals: Residuals, magnitude: Any = 0) -> Traits:
     return Traits(residuals.eps, jnp.asarray(residuals.live, dtype), jnp.asarray(magnitude, dtype))
 
 
-def compressed(oracle: VectorOracle, x: Any) -> tuple[Any, Any]:
+def compressed(r: Any, columns: Any) -> tuple[Any, Any]:
     """The residuals and the Jacobian's columns, with few entries but the same inner products."""
-    r, columns = oracle.jacobian(x)
     short = compress(tree.library(r).concatenate([columns, r[None]]))
     return short[-1], short[:-1]
 
@@ -127,7 +125,7 @@ class Fitter(Algorithm):
             oracle.jacobian_eps,
             (tree.pad(x0, size), pad_limits(problem.limits, x0, size, pins=True), numbers),
             (square[size], square[:size]),
-            lambda x: compressed(oracle, x[:n]),
+            lambda x: compressed(*oracle.jacobian(x[:n])),
             is_small(n, oracle.count) or _is_tall(n, oracle.count),
         )
 
