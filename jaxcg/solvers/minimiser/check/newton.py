@@ -147,7 +147,7 @@ def _perturbed(
     most = jnp.minimum(site.plan.size, RANDOM_STEPS + (site.nfev >> 4))
     solved = gg <= (UNSEEN * _length(site, limits, jnp.ones_like(gg))) ** 2
     over = unresolved | solved | ~finite | (check.probes >= most)
-    return Finding(over, over, over, unresolved)
+    return Finding(over, over, over, over & scan.is_unresolved(check.softest, site.plan.eps))
 
 
 def _finding(

@@ -4,7 +4,7 @@
 2. `plateau` moves far each variable that the objective hardly feels.
 3. `newton` solves for the Newton step, unless the gradient is negligible in those units.
 4. `newton` solves again from a random gradient, for a direction that is flat or curves down.
-5. `valley` follows it, if either solve has met one.
+5. `valley` follows it, if either solve has met one, and `surroundings` then looks far around.
 6. `plateau` tries the variables that matter least near zero.
 
 A point is a minimum if none of these finds an appreciable decrease. Otherwise the
@@ -18,7 +18,7 @@ from jax import Array
 from jaxcg import tree
 from jaxcg.results.status import RUNNING, Status
 from jaxcg.solvers.contract import first_of
-from jaxcg.solvers.minimiser.check import newton, plateau, scaling, valley
+from jaxcg.solvers.minimiser.check import newton, plateau, scaling, surroundings, valley
 from jaxcg.solvers.minimiser.check.site import Site, in_scale
 from jaxcg.solvers.minimiser.check.state import (
     LEAPING,
@@ -62,7 +62,8 @@ def ask(site: Site, check: Check) -> Vector:
     if site.judges:
         x = tree.where(check.task == REACHING, plateau.probe(site, check), x)
         x = tree.where(_solves(check.task), newton.probe(site, check), x)
-        x = tree.where(_scans(check.task), valley.probe(site, check), x)
+        x = tree.where(check.task == SCANNING, valley.probe(site, check), x)
+        x = tree.where(check.task == LOOKING, surroundings.probe(site, check), x)
         x = tree.where(check.task == LEAPING, plateau.aim(site, check), x)
     return x
 
@@ -82,8 +83,9 @@ def tell(site: Site, check: Check, trial: Point) -> tuple[Check, Array, Array]:
         return _conclude(site, check, task, limits, found.over, no, no)
     now = check, found._replace(unresolved=no)
     now = tree.when(_solves(task), lambda now: newton.take(site, now[0], trial, limits), now)
+    now = tree.when(task == SCANNING, lambda now: valley.take(site, now[0], trial, limits), now)
     check, found = tree.when(
-        _scans(task), lambda now: valley.take(site, now[0], trial, limits), now
+        task == LOOKING, lambda now: surroundings.take(site, now[0], trial, limits), now
     )
 
     # Where the gradient has nothing to offer, any probe that is lower shows the way on.
@@ -140,10 +142,6 @@ def _solves(task: Array) -> Array:
     return (task == SOLVING) | (task == PERTURBING)
 
 
-def _scans(task: Array) -> Array:
-    return (task == SCANNING) | (task == LOOKING)
-
-
 def _is_stale(site: Site, check: Check, limits: Precision) -> Array:
     return check.last - site.point.fun <= STALE * limits.appreciable
 
@@ -162,7 +160,7 @@ def _conclude(
     # A lower point that was `seen` earns another check, unless the last one was never reached.
     fails = jnp.where(seen, fun - check.last > check.decrease / 4, _is_stale(site, check, limits))
     is_stranded = check.is_level & (check.decrease == 0) & (site.start.felt == 0)
-    fails |= ((task == LOOKING) & ~seen) | is_stranded
+    fails |= ((task >= LOOKING) & check.is_level & ~seen) | is_stranded
     status = first_of(
         (passes, Status.CONVERGED), (concludes & fails, check.blame), otherwise=jnp.int32(RUNNING)
     )

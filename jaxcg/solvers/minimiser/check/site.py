@@ -89,6 +89,11 @@ class Site(NamedTuple):
         )
         return self.box.unblocked(x, turned, self.pressed)
 
+    def displacement(self, scale: Vector, trial: Point) -> tuple[Vector, Vector]:
+        """In the scale: the move to a probe as the bounds left it, and the free gradient there."""
+        g = trial.jac if self.box is None else self.box.reduced(trial.x, trial.jac)
+        return in_scale(tree.subtract(trial.x, self.point.x), scale), tree.multiply(scale, g)
+
     def precision(self, scale: Vector) -> Precision:
         """What can be told from rounding here, if `scale` is sound."""
         x = in_scale(self.point.x, scale)
