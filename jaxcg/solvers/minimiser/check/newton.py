@@ -21,6 +21,7 @@ from jaxcg.inputs.box import PAST
 from jaxcg.linalg import linear_cg
 from jaxcg.linalg.linear_cg import Iterate
 from jaxcg.linesearch.bracket import ROUNDING
+from jaxcg.solvers.minimiser.check.scaling import SOUND
 from jaxcg.solvers.minimiser.check.site import Site, in_scale
 from jaxcg.solvers.minimiser.check.state import PERTURBING, Check, Finding
 from jaxcg.solvers.minimiser.state import Point
@@ -111,6 +112,11 @@ def take(site: Site, check: Check, trial: Point, limits: Precision) -> tuple[Che
     finite = jnp.isfinite(trial.fun) & jnp.isfinite(curvature)
     # Where the model has no minimum, go on downhill as far as if its curvature were positive.
     magnitude = jnp.maximum(abs(curvature), site.plan.eps * site.live)
+    # A curvature that no sound scale allows is that of a wall, and the slope may last up to it.
+    is_walled = (curvature > SOUND * site.live**2) & (
+        -slope * check.length > 2 * limits.appreciable
+    )
+    magnitude = jnp.where(is_walled, -slope / check.length, magnitude)
     step, x, stopped = jnp.where(finite, -slope / magnitude, 0), point.x, jnp.asarray(False)
     if box is not None:
         x, move = tree.add(x, 1, tree.multiply(scale, now.u)), tree.multiply(scale, s)
@@ -133,7 +139,7 @@ def take(site: Site, check: Check, trial: Point, limits: Precision) -> tuple[Che
         softest=jnp.fmin(check.softest, curvature),
     )
     gg = tree.dot(left, left)
-    found = _finding(site, check, limits, gg, finite, curvature)
+    found = _finding(site, check, limits, gg, finite & ~is_walled, curvature)
     found = tree.where(perturbs, _perturbed(site, check, limits, gg, finite, unresolved), found)
     direction = tree.where(perturbs, s, now.u)  # which is mostly along any flat direction
     now = now._replace(direction=tree.where(found.over, direction, now.direction))
