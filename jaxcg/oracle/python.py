@@ -6,6 +6,7 @@ Each is first called at the start, which must lie inside the bounds, as it is ma
 import copy
 import functools
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -202,10 +203,10 @@ class Residuals:
         self._jac = site.caller(function.jac) if function.jac else None
         self._first = self._fun(site.x0)
         self.types = chosen(self._first, function.part, np)
-        values = functools.partial(_values, self._fun, function.part, _shapes(self.types))
-        self._values, self._differences = values, site.differences(values)
         r = joined(self.types, site.space.dtype)
         self.count = self.live = len(r)
+        values = functools.partial(_values, self._fun, function.part, _shapes(self.types), len(r))
+        self._values, self._differences = values, site.differences(values)
         self._start = r, self._rows(site.x0, r)
         self.eps = _rounding_unit(self.types, self._differences)
         error = 0 if self._jac else max(self._differences.roughness, EPS) ** (2 / 3)
@@ -253,14 +254,24 @@ def _shapes(arrays: Any) -> list[tuple[int, ...]]:
     return [leaf.shape for leaf in jax.tree.leaves(arrays)]
 
 
-def _values(fun: Caller, part: str | None, shapes: Any, x: np.ndarray) -> np.ndarray:
+def _values(fun: Caller, part: str | None, shapes: Any, count: int, x: np.ndarray) -> np.ndarray:
     found = chosen(fun(x), part, np)
-    if _shapes(found) != shapes:
+    values: np.ndarray = joined(found, x.dtype)
+    if _shapes(found) == shapes:
+        return values
+    if len(values) >= count:
         raise ValueError(
             f"What the function returns must have the shapes of what it returned at the start, "
-            f"{shapes}, but has {_shapes(found)}."
+            f"{shapes}, but has {_shapes(found)}. If it calls solve_ivp, the integration may have "
+            "failed at the start, and returned too few points: start elsewhere, or tighten rtol."
         )
-    return joined(found, x.dtype)  # type: ignore[no-any-return]
+    warnings.warn(
+        "The function returned fewer values than at the start, as solve_ivp does when its "
+        "integration fails. Such a point counts as NaN, and is avoided.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return np.full(count, np.nan, values.dtype)
 
 
 class Composed:

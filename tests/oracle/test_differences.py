@@ -118,6 +118,17 @@ def test_the_slope_at_a_bound_that_is_reached_from_a_plateau():
     assert_allclose(found, -1.2e10, rtol=1e-3)
 
 
+def test_a_slope_that_lasts_up_to_a_wall_beside_the_bound_is_no_minimum():
+    unit, level = 2.6754105503036296e-09, 0.4143136026025682
+
+    def fun(x):
+        return (np.exp(-np.asarray(x)[0] / unit) - level) ** 2 + (x[1] - 1) ** 2 + 1e-3 * x[0]
+
+    result = jaxcg.minimize(fun, [1.6214184756022867, 0.0], bounds=jaxcg.Bounds(0))
+    assert result.success
+    assert_allclose(result.x, [-unit * np.log(level), 1], rtol=1e-6)
+
+
 def test_a_model_that_is_integrated_at_the_default_tolerance():
     def model(t, rate, limit):
         def slope(_, y):
@@ -136,6 +147,27 @@ def test_a_model_that_is_integrated_at_the_default_tolerance():
         errors = np.diag(covariance) ** 0.5
         assert fit.success and np.all(abs(fit.x - best) < errors / 2)
         assert_allclose(fit.stderr, errors, rtol=0.1)
+
+
+def blowing_up(t, rate):
+    """1 / (1 - rate t), up to its pole."""
+    return scipy.integrate.solve_ivp(lambda _, y: rate * y**2, (0, 1), [1], t_eval=t, rtol=1e-9).y[
+        0
+    ]
+
+
+def test_a_trial_at_which_the_integration_fails_is_avoided():
+    t = np.linspace(0, 1, 12)
+    with pytest.warns(RuntimeWarning, match="solve_ivp"):
+        fit = jaxcg.curve_fit(blowing_up, t, 1 / (1 - 0.9 * t), [0.6])
+    assert fit.success
+    assert_allclose(fit.x, 0.9, rtol=1e-5)
+
+
+def test_an_integration_that_fails_only_at_the_start_is_named():
+    t = np.linspace(0, 1, 12)
+    with pytest.raises(ValueError, match="failed at the start"):
+        jaxcg.curve_fit(blowing_up, t, 1 / (1 - 0.9 * t), [1 + 1e-6])
 
 
 def test_a_root_of_rounded_values():
