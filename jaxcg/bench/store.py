@@ -1,4 +1,4 @@
-"""The results file: JSON Lines, a header and then a line for each solve. See docs/comparing.md."""
+"""The results file: JSON Lines, a header and then a line for each solve. See docs/formats.md."""
 
 import contextlib
 import dataclasses

@@ -9,7 +9,7 @@ from scripts.benchmarks import report
 @click.command()
 @click.option("--seeds", type=click.IntRange(min=1), default=20, show_default=True)
 def main(seeds: int) -> None:
-    """Print the table of docs/heat.md."""
+    """Print the heat table of docs/applications.md."""
     rows = []
     for case in heat.CASES:
         for nonnegative in (False, True):
