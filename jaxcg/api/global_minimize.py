@@ -91,7 +91,8 @@ def global_minimize(
         maxfev: The most evaluations of `fun`, the polish included. By default 20,000 for each
             variable, and at least 300,000.
         ftarget: Stop when the value is at most this.
-        seed: An integer or a JAX key. The same seed gives the same search.
+        seed: An integer or a JAX key. The same seed gives the same search, though it takes another
+            path under `jax.jit`.
         patience: Stop when this many populations in a row have found nothing lower. One that
             reaches the best value again counts twice. By default 20, or no limit with `ftarget`.
         walkers: How many walkers hop at a time. A large mesh or a GPU has room for more.
@@ -104,7 +105,8 @@ def global_minimize(
         checkpoint: A file in which to save the search as it goes. The same call resumes from it,
             and one with a larger `maxfev` or `patience` goes on. Not under `jax.jit`.
         jit: True compiles the local solve now, and False drives it from Python. By default a plain
-            call changes over once the search is long enough to repay that.
+            call links it to the stored solver or, where it cannot, changes over after 10,000
+            evaluations. With constraints it stays in Python.
 
     >>> import jax.numpy as jnp
     >>> import jaxcg

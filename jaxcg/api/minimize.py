@@ -104,7 +104,7 @@ def minimize(
         callback: ``callback(iterate)``, run after each iteration. Returning True stops the solve.
             ``iterate`` has ``x``, ``fun``, ``jac``, ``grad_norm``, ``nit``, ``nfev`` and ``aux``.
             A plain call runs it in Python, and takes SciPy's forms too. Otherwise it is traced.
-        progress: Show a progress bar on standard error. Nothing else calls the host.
+        progress: Show a progress bar on standard error. It calls the host.
         jit: True compiles the solver together with `fun`, which repays a million steps. False runs
             the loop in Python.
         tol: As in SciPy: `gtol`, or the default test where SciPy's method would test the decrease.
@@ -200,7 +200,8 @@ def multistart(
         bounds: As for `minimize`. A side that has as many axes as `starts` has a row for each.
         constraints: As for `minimize`, written with JAX. All starts share the limits, so put one
             that differs into the function, from `args`.
-        lanes: How many solves each core or device works on at once.
+        lanes: How many solves each core or device works on at once. A native kernel takes a power
+            of two up to 32, and a GPU by default up to 65,536.
         mesh: Share the starts out among the devices of this mesh. By default, the mesh that
             `starts` is split over, if there is one.
         progress: Show a progress bar on standard error. Not under `jax.jit`.

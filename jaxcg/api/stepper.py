@@ -51,7 +51,8 @@ class Stepper:
 
     The arguments mean what they do in `minimize`. The methods are compiled, have no side effects,
     and work under `jax.jit`, `jax.vmap` and `jax.lax.scan`. `init` reads the objective as it is
-    then, and `step` goes on with that.
+    then, and `step` goes on with that. The state can be pickled, but its layout is private: across
+    releases keep ``result.x`` instead.
 
     >>> import jax.numpy as jnp
     >>> import jaxcg

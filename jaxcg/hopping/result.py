@@ -74,8 +74,8 @@ class GlobalResult(Result):
     def minima(self) -> Found:
         """The lowest distinct minima that the search met: ``x``, ``fun`` and ``count``.
 
-        They are NumPy arrays with a row for each. Most hops are given up before they converge, so
-        the list is not complete.
+        They are NumPy arrays with a row for each. There are at most 32, and most hops are given up
+        before they converge, so the list is not complete.
         """
         kept = self._on_host(self._minima)
         rows = (kept.count > 0) & np.isfinite(kept.fun)
@@ -84,7 +84,7 @@ class GlobalResult(Result):
 
     @property
     def records(self) -> Records:
-        """The falls of the best value: ``fun``, and the evaluations ``nfev`` made by then."""
+        """The last 256 falls of the best value: ``fun``, and the evaluations ``nfev`` by then."""
         kept = self._on_host(self._records)
         return Records._make(a[np.isfinite(kept.fun)] for a in kept)
 

@@ -28,7 +28,8 @@ def as_optax(
     ``count``, ``value`` and ``grad``, so `optax.value_and_grad_from_state` works on it.
 
     The direction comes from the gradient of `fun` itself, so a transformation that comes earlier
-    in an `optax.chain` has no effect.
+    in an `optax.chain` has no effect. If the parameters or `fun` change between updates, the stored
+    curvature is kept. Updates stay finite, and a complex gradient may be conjugated or not.
 
     Args:
         method: A name, a `Method`, or a rule function.
@@ -65,6 +66,11 @@ def as_scipy(
     differences. But if it returns a JAX array, and is jitted or certainly has no side effects, it
     is compiled with the solver and differentiated by JAX. ``args``, ``jac``, ``bounds``, ``tol``,
     ``constraints``, ``callback`` and the options and status codes of SciPy's CG keep their meaning.
+
+    But ``maxiter`` has our default, ``norm`` is 2 or infinity, and ``hess`` or an unknown option
+    gets a warning. Without ``gtol`` or ``tol``, a compiled or constrained solve has the default
+    test of `minimize`, and any other stops at 1e-5. The status is 0 (converged), 1 (out of
+    iterations), 3 (non-finite start), 99 (callback) or 2 (any other end).
 
     Args:
         method: A name, a `Method`, or a rule function.

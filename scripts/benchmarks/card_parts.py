@@ -91,6 +91,7 @@ def _iterate_optax(fun: Any, x0: Any, *args: Any) -> Any:
 
 
 def large(is_small: bool, has_peers: bool) -> Iterator[Case]:
+    """Their bandwidth is the least traffic that the evaluations need, as a share of a pass's."""
     most = _bandwidth(10**4 if is_small else 10**8)
     for n in [10**4, 0] if is_small else [10**7, 0, 10**8, 10**6]:
         if n:

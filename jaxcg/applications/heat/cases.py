@@ -54,6 +54,10 @@ def _noise_free(case: str) -> Experiment:
 def experiment(case: str = "A", *, seed: int = 0, noise: float = NOISE) -> Experiment:
     """Make readings on a grid twice as fine as the one that `estimate` uses.
 
+    In case A, ``Bi = 6 (0.5 + 0.5 sin(pi tau / 0.125)) exp(-X^2 / 4) (0.75 + 0.25 cos(pi Y / 2))``.
+    In case B, ``Bi = 6 exp(-X^2 / 4) f(theta) / 13.675``, with f the paper's boiling curve and
+    theta the temperature of the face.
+
     Args:
         case: ``"A"``, a jet that swells and fades, or ``"B"``, boiling.
         seed: Of the noise.
