@@ -147,18 +147,13 @@ def aim(site: Site, check: Check) -> Vector:
 def land(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
     """Take in the leap, or the nudge."""
     point, fall, nudges = site.point, site.point.fun - trial.fun, check.probes > 0
-    share = precision.share(point.fun, site.plan.eps)
-    falls = ~nudges & (fall > share) & jnp.isfinite(fall)
+    falls = ~nudges & (fall > precision.share(point.fun, site.plan.eps)) & jnp.isfinite(fall)
     s = tree.subtract(trial.x, point.x)
     (curvature,) = tree.summarise([tree.multiply(s, tree.subtract(trial.jac, point.jac))])
     stays = jnp.where(nudges, curvature > 2 * NUDGE**2 * STEEP * check.decrease, ~falls)
-    # Where nothing is felt at all, the value must be higher, or this point is no better than that.
-    is_level = ~nudges & (tree.max_norm(trial.jac) == 0) & (abs(fall) < share)
-    is_level &= site.start.steepest > 0
     check = check._replace(
-        is_level=is_level,
         probes=check.probes + 1,
         decrease=jnp.where(stays, 0, jnp.where(nudges, check.decrease, fall)),
         work=(tree.where(nudges, check.work[0], in_scale(s, check.scale)), *check.work[1:]),
     )
-    return check, Finding(~falls, stays & ~is_level, stays)
+    return check, Finding(~falls, stays, stays)

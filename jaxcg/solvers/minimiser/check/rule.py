@@ -160,7 +160,7 @@ def _conclude(
     # A lower point that was `seen` earns another check, unless the last one was never reached.
     fails = jnp.where(seen, fun - check.last > check.decrease / 4, _is_stale(site, check, limits))
     is_stranded = check.is_level & (check.decrease == 0) & (site.start.felt == 0)
-    fails |= ((task >= LOOKING) & check.is_level & ~seen) | is_stranded
+    fails |= ((task == LOOKING) & ~seen) | is_stranded
     status = first_of(
         (passes, Status.CONVERGED), (concludes & fails, check.blame), otherwise=jnp.int32(RUNNING)
     )

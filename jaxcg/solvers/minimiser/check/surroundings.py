@@ -35,10 +35,8 @@ def probe(site: Site, check: Check) -> Vector:
     length = jnp.sqrt(2 * rise / (tree.dot(way, way) + jnp.finfo(rise.dtype).tiny))
     length = jnp.where(look == OPPOSITE, -length, length)
     aside = tree.add(x, length, tree.multiply(check.scale, way))
-    least, multiple = (
-        jnp.where(look == NEAR_ZERO, 0, LEAP * tree.max_norm(x)),
-        _multiple(site, look),
-    )
+    least = jnp.where(look == NEAR_ZERO, 0, LEAP * tree.max_norm(x))
+    multiple = _multiple(site, look)
     shrunk = jax.tree.map(lambda x: jnp.where(abs(x) > least, multiple * x, x), x)
     return tree.where(look < NEAR_ZERO, aside, shrunk)
 
@@ -56,6 +54,7 @@ def take(site: Site, check: Check, trial: Point, limits: Precision) -> tuple[Che
     # A constant is no plateau.
     is_dimple = (abs(rise) < slight) & (gg < LEVEL**4 * uu) & (site.start.steepest > 0)
     changes = ~(abs(rise) <= limits.appreciable)
+    is_dimple &= changes | (look == AT_RANDOM)  # the others may run along the valley itself
     has_run_off = changes & ((look > RETREATING) | (abs(rise) < LEVEL * slight))
     is_level = jnp.where(look < RETREATING, is_dimple, has_run_off) & ~limits.is_near_zero
     # A lower point that far away belongs to another minimum, unless this one is on a plateau.
