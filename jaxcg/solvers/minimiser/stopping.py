@@ -37,9 +37,6 @@ NEGLIGIBLE, LEAST_NEGLIGIBLE = 1.8, 1e-24
 FLAT = 0.5
 # Rounding can make a curvature of zero negative, so each counts as at least eps to this power.
 FLATTEST = 1.2
-# A valley is not flat after all if its curvature exceeds this many eps, which rounding could feign,
-# and a move along it by the size of x would add this many times the value.
-BLUR, PINNED = 2, 10
 # A minimum at x = 0 with the value 0 has no scale but the start's. It is reached when x has shrunk
 # by eps to this power, or by SMALLEST, and the value by the square of that.
 VANISHED, SMALLEST = 1.5, 1e-16
@@ -139,8 +136,7 @@ class Precision(NamedTuple):
     def hides_a_slope(self, curvature: Array) -> Array:
         """Whether rounding could hide a descent along a valley. The flatter, the less it takes."""
         flatness = self.eps**FLAT / jnp.maximum(curvature, self.eps**FLATTEST)
-        pins = (curvature > BLUR * self.eps) & (curvature * self.size > PINNED * abs(self.fun))
-        return (flatness > 1) & (self.noise_floor * flatness > self._share) & ~self.is_zero & ~pins
+        return (flatness > 1) & (self.noise_floor * flatness > self._share) & ~self.is_zero
 
 
 def has_vanished(fun: Array, start: Array, x: Vector, extent: Array, eps: float) -> Array:

@@ -68,6 +68,45 @@ def test_a_peak_that_stays_beyond_the_data_is_no_success(dtype):
         assert not result.success or result.fun < 0.99 * y @ y, centre
 
 
+def _peak_squares(p, t, y):
+    return jnp.sum((p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) - y) ** 2)
+
+
+def test_a_peak_that_widens_into_a_constant_or_shrinks_to_a_point_is_no_success():
+    t = np.linspace(400, 700, 80)
+    y = 5 * np.exp(-(((t - 560) / 20) ** 2) / 2) + 0.3 * NOISE[0, :80]
+    rng = np.random.default_rng(1)
+    with jax.enable_x64(True):
+        for _ in range(30):
+            width = rng.uniform(5, 40)
+            x0 = [3, 550 + rng.choice([-1, 1]) * (150 + width * rng.uniform(0, 8)), width]
+            result = solve(_peak_squares, x0, "float64", t, y)
+            assert not result.success or 2 < abs(result.x[2]) < 1e3, x0
+
+
+def test_exponentials_that_merge_and_cancel_are_parted_or_no_success(dtype):
+    def squares(p, t, y):
+        return jnp.sum((p[0] + p[1] * jnp.exp(-p[3] * t) + p[2] * jnp.exp(-p[4] * t) - y) ** 2)
+
+    t = np.linspace(0, 320, 33)
+    y = 0.4 + 2 * np.exp(-0.013 * t) - 1.5 * np.exp(-0.022 * t) + 1e-3 * NOISE[0, :33]
+    for height in (40, 100, 250, 600):
+        x0 = [0.4, height, 0.5 - height, 0.017 - 0.0075 / height, 0.017 + 0.0075 / height]
+        result = solve(squares, x0, dtype, t, y)
+        assert not result.success or abs(result.x[1]) < 5
+
+
+@pytest.mark.parametrize("constant", [0, -1000])
+def test_a_valley_that_leads_to_zero_is_no_plateau(constant, dtype):
+    def quotient(x, c):
+        return jnp.sum(jnp.array([2, 1, 3], x.dtype) * x**2) / jnp.sum(x**2) + c
+
+    for size in (1e-3, 1, 30):
+        result = solve(quotient, size * np.array([1, 0.8, 1.3]), dtype, constant)
+        assert result.success and result.fun == pytest.approx(1 + constant, rel=1e-4)
+    assert solve(lambda x, c: (x[0] - x[1]) ** 2 + 1 + c, [3, 1], dtype, constant).success
+
+
 def test_a_line_with_a_huge_mean_is_fitted_or_no_success(dtype):
     y = 2 * NOISE[0] + NOISE[1]
     for roundings in (20, 40, 80):

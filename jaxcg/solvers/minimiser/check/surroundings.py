@@ -46,15 +46,15 @@ def _multiple(site: Site, look: Array) -> Array:
 
 
 def take(site: Site, check: Check, trial: Point, limits: Precision) -> tuple[Check, Finding]:
-    """Take in a look. The work's second place keeps the way across the valley."""
+    """Take in a look. The work's second place keeps the way along the valley, then across it."""
     point, look, extent = site.point, check.probes, site.start.extent
     move, g = site.displacement(check.scale, trial)
     rise, gg, uu = trial.fun - point.fun, tree.dot(g, g), tree.dot(move, move)
     slight = LEVEL * jnp.minimum(uu / 2, abs(point.fun))
     # A constant is no plateau.
-    is_dimple = (abs(rise) < slight) & (gg < LEVEL**4 * uu) & (site.start.steepest > 0)
+    is_dimple = (abs(rise) < slight) & (gg < limits.negligible) & (site.start.steepest > 0)
     changes = ~(abs(rise) <= limits.appreciable)
-    is_dimple &= changes | (look == AT_RANDOM)  # the others may run along the valley itself
+    is_dimple &= changes | (look < NEAR_ZERO)  # the valley itself may lead to zero
     has_run_off = changes & ((look > RETREATING) | (abs(rise) < LEVEL * slight))
     is_level = jnp.where(look < RETREATING, is_dimple, has_run_off) & ~limits.is_near_zero
     # A lower point that far away belongs to another minimum, unless this one is on a plateau.
@@ -62,11 +62,13 @@ def take(site: Site, check: Check, trial: Point, limits: Precision) -> tuple[Che
     retreats = (_multiple(site, look + 1) * tree.max_norm(point.x) > extent) & (extent > 0)
     retreats &= (look == NEAR_ZERO) | ~changes
     stays = ~is_level & (look >= NEAR_ZERO) & ~retreats
-    across = tree.where((look == AT_RANDOM) & jnp.isfinite(gg), g, check.work[1])
+    way = check.work[1]
+    ww, wg = tree.dots(way, way, g)
+    way = tree.where((look == AT_RANDOM) & jnp.isfinite(gg), tree.add(g, -wg / ww, way), way)
     check = check._replace(
         probes=look + 1,
         decrease=jnp.where(falls, -rise, 0),
         is_level=is_level,
-        work=(move, across, check.work[2]),
+        work=(move, way, check.work[2]),
     )
     return check, Finding(is_level | stays, stays, stays)
