@@ -107,8 +107,11 @@ def curved(old: Reading, new: Reading, eps: float) -> Array:
 
 
 def inside(solver: Constrained, start: Reading, lengths: Array, nfev: Array) -> tuple[Array, Array]:
-    """A start off the bounds, and whether to try it: the first may be where the domain ends."""
+    """A start off the bounds and off zero, and whether to try it.
+
+    That is where a domain mostly ends, and where a norm has no derivative.
+    """
     x, box = start.x, solver.box
     push = INSIDE * measure(start, lengths, box, jnp.zeros_like(x), solver.eps)
-    moved = x + jnp.where(x <= box.lower, push, jnp.where(x >= box.upper, -push, 0))
-    return moved, ~start.is_finite & (nfev == 1) & jnp.any(moved != x) & box.is_valid()
+    moved = x + jnp.where(x >= box.upper, -push, jnp.where((x <= box.lower) | (x == 0), push, 0))
+    return box.clip(moved), ~start.is_finite & (nfev == 1) & jnp.any(moved != x) & box.is_valid()

@@ -32,6 +32,33 @@ def test_programs_built_from_their_solutions(family, dtype):
     assert [programs.solve(family, seed, dtype)[0] for seed in range(5)] == 5 * ["right"]
 
 
+@pytest.mark.parametrize("seed", [1011, 3021, 3089, 3199])
+def test_a_saddle_on_bounds_with_no_multipliers_is_left(seed, dtype):
+    assert programs.solve("box", seed, dtype)[0] == "right"
+
+
+def test_a_level_direction_is_not_followed_away_from_the_rows():
+    """Every multiple of an ellipse's coefficients is a minimum."""
+    angles = np.arange(5.0)
+    data = np.array([2 * np.cos(angles) + 1, np.sin(angles)])
+
+    def ellipse(p):
+        (x, y), c = p["points"], p["c"]
+        return jnp.stack([x**2, x * y, y**2, x, y, x**0], 1) @ c
+
+    start = {"points": data + 0.1, "c": np.array([1.0, 0, 1, -1, 0, -1])}
+    result = solved(lambda p: jnp.sum((p["points"] - data) ** 2), start, Constraint(ellipse, 0, 0))
+    assert result.fun < 1e-8 and result.violation < 1e-4
+
+
+@either
+def test_a_start_at_the_tip_of_a_cone(method):
+    cone = Constraint(lambda x: jnp.linalg.norm(x[:2]) - x[2], upper=0)
+    centre = np.array([3.0, 4, 1])
+    result = solved(lambda x: jnp.sum((x - centre) ** 2), np.zeros(3), cone, method=method)
+    assert_allclose(result.x, [1.8, 2.4, 3], rtol=1e-2)
+
+
 @either
 def test_a_small_variable_does_not_excuse_a_violation(method):
     def fun(x):

@@ -207,5 +207,8 @@ def _decide(solver: Constrained, state: State, point: Reading, now: _Standing) -
         restoring=~is_restored & ~returns & (restoring | ~now.is_nearly_feasible),
         check=put(state.check, saddle=jnp.inf),
     )
-    state = tree.where(checks, check.begin(state, free, now.appreciable), state)
+    checking = check.begin(state, free, now.appreciable)
+    realigns = check.is_obstructed(state) & ~state.watch.fresh
+    checking = put(checking, phase=jnp.where(realigns, states.RESTARTING, checking.phase))
+    state = tree.where(checks, checking, state)
     return tree.where(is_stuck | is_restored | returns, anew, state)

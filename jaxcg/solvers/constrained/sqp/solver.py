@@ -30,11 +30,12 @@ class SQP(Constrained):
     def tell(self, state: State, reading: Reading) -> State:
         state, reading = base.count(state, nfev=1), reading._replace(x=state.x)
         old, new = states.seen(state, state.point), states.seen(state, reading)
-        is_first = state.watch.unmoved & (state.phase <= states.PROBING)
+        is_first = state.watch.unmoved & (state.phase <= states.SCANNING)
         state = tree.when(is_first, functools.partial(self._note_curvature, reading), state)
         branches = (
             lambda: search.judge(self, state, reading, old, new),
             lambda: check.measure(self, state, old, new),
+            lambda: check.follow(self, state, reading, old, new),
             lambda: self._start(state, reading),
             lambda: check.land(self, state, reading),
         )

@@ -12,15 +12,17 @@ from jaxcg.solvers.constrained.base import ROUNDINGS, Constrained, PrimalDual, R
 from jaxcg.solvers.constrained.sqp.quadratic import NONE, Solution, times
 from jaxcg.solvers.constrained.units import Units
 from jaxcg.solvers.minimiser.state import Tally
+from jaxcg.solvers.verdict.scan import Scan
 
 # What a running solve does next. Up to JUMPING, that takes a reading.
 SEARCHING = 0  # judge a trial of the line search
 PROBING = 1  # measure the curvature along one direction
-STARTING = 2  # take the start
-JUMPING = 3  # take a point beside a saddle, or the best one again
-CHOOSING = 4  # choose the next probe
-PLANNING = 5  # solve the quadratic program, and decide
-RESTARTING = 6  # forget all curvature, and then plan
+SCANNING = 2  # look for a lower value where that is not positive
+STARTING = 3  # take the start
+JUMPING = 4  # take the best point again
+CHOOSING = 5  # choose the next probe
+PLANNING = 6  # solve the quadratic program, and decide
+RESTARTING = 7  # forget all curvature, and then plan
 
 # Progress has ended after this many steps without any.
 PATIENCE = 3
@@ -61,9 +63,9 @@ class Check(NamedTuple):
     stiffness: Array  # the sum of their curvatures, in the sizes of the variables
     column: Array  # of the factor, that is being probed
     length: Array  # of that probe, as a multiple of the usual one
-    flat: Array  # the sum of the probes that showed no curvature
-    sharpest: Array  # the least curvature below zero,
-    escape: Array  # and its direction
+    sharpest: Array  # the least curvature below zero
+    doubtful: Array  # that probe, or else the sum of the level ones, in the factor's coordinates
+    scan: Scan  # along it
     saddle: Array  # the value at the last saddle that was left
 
 
@@ -95,6 +97,7 @@ def init(solver: Constrained) -> State:
     zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.asarray(False)
     square, each, vector = (jnp.zeros(shape, x.dtype) for shape in ((n, n), m + n, n))
     point, tally = solver.blank._replace(x=x), base.new_tally(zero)
+    scan = Scan(vector, vector, none, zero)
     return State(
         phase=jnp.int32(STARTING),
         x=x,
@@ -106,7 +109,7 @@ def init(solver: Constrained) -> State:
         merit=Merit(each[:m], each[:m] + 1, zero, none),
         search=Search(zero, zero, vector, none),
         watch=Watch(none, zero, no, no),
-        check=Check(none, zero, zero, none, zero, vector, zero, vector, zero + jnp.inf),
+        check=Check(none, zero, zero, none, zero, zero, vector, scan, zero + jnp.inf),
         best=base.no_best(point),
         restoring=no,
         goal=zero,
