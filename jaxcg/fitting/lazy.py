@@ -12,6 +12,7 @@ from jaxcg import tree
 from jaxcg.driver import solve, stepwise
 from jaxcg.driver.task import Task, compiled, traced_problem
 from jaxcg.fitting import losses, spread
+from jaxcg.fitting.seal import Seal
 from jaxcg.inputs.box import Box
 from jaxcg.inputs.limits import Limits, check_limits
 from jaxcg.inputs.options import Options
@@ -65,8 +66,10 @@ def of_batch(
     task, is_wide = _raw(task), result.cost.dtype == np.float64
     functions = tuple(one._replace(fun=fidelity.frozen(one.fun)) for one in task.functions)
     found, args, count = _found(result, f_scale), task.args, len(result.cost)
+    seal = Seal(args)
 
     def look(name: str) -> Any:
+        seal.check(name)
         with jax.enable_x64(is_wide):
             axes = inputs.resolve_axes(args_axes, wrap_args(args), count)
             call = capture(functions, Options(), found.x, args, axes, as_given=True)

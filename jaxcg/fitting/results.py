@@ -103,7 +103,7 @@ class CurveFit(FitOutcome):
         That is at each point by itself, and as far as the model is linear in its parameters. The
         `model` is by default the fitted one, but may be any function of `x` and the parameters.
         """
-        model = model or self._fitting("a band with no model given").model
+        model = model or self._kept("a band with no model given").model
         fit = jax.device_get(self)
         reach = quantile(level, None if fit.absolute_sigma else fit.dof)
         held = np.zeros(fit.x.shape, bool) if fit.active is None else fit.active != 0
@@ -111,6 +111,10 @@ class CurveFit(FitOutcome):
         return of_model(model, x, fit.x, np.where(np.isfinite(pcov), pcov, math.nan), reach)
 
     def _fitting(self, wanted: str) -> Any:
+        (fitting := self._kept(wanted)).seal.check(wanted)
+        return fitting
+
+    def _kept(self, wanted: str) -> Any:
         if (source := vars(self).get("_source")) is None:
             raise AttributeError(
                 f"For {wanted}, use what curve_fit itself returned, or fit again from x: "

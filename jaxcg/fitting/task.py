@@ -26,6 +26,7 @@ from jaxcg.fitting import (
 from jaxcg.fitting.data import Data, as_floats, check_counts, check_finite
 from jaxcg.fitting.data import prepare as prepare_data
 from jaxcg.fitting.results import CurveFit
+from jaxcg.fitting.seal import Seal
 from jaxcg.fitting.search import sample
 from jaxcg.inputs.bounds import Bounds
 from jaxcg.oracle import fidelity
@@ -45,6 +46,7 @@ class Fitting(NamedTuple):
         model: The user's own.
         axes: 0 for each array of the data that has a row for each fit.
         widens: Whether it is a batch whose model needs float64 to mean what it does in Python.
+        seal: On the data that a batch's result goes on reading.
     """
 
     problem: single.Curve
@@ -53,6 +55,7 @@ class Fitting(NamedTuple):
     batching: Batching
     is_complex: bool
     widens: bool = False
+    seal: Seal = Seal(())
 
     def changed(self, **fields: Any) -> "Fitting":
         """With these fields of the `problem` replaced."""
@@ -77,11 +80,12 @@ class Fitting(NamedTuple):
 
     def detached(self) -> "Fitting":
         """For a result to keep. One fit gets its own copy of the data, but a batch may be vast."""
-        data = self.problem.data
-        if self.axes.y is None:
+        data, is_batch = self.problem.data, self.axes.y is not None
+        seal = Seal(data if is_batch else ())
+        if not is_batch:
             data = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, data)
         kept = self.changed(data=data, model=fidelity.frozen(self.problem.model))
-        return kept._replace(model=fidelity.frozen(self.model), batching=Batching())
+        return kept._replace(model=fidelity.frozen(self.model), batching=Batching(), seal=seal)
 
     def is_traced(self, *others: Any) -> bool:
         """Whether a transformation is under way, or has left its tracers here."""

@@ -105,7 +105,7 @@ class LeastSquaresResult(FitOutcome):
     def stderr(self) -> Any:
         """The standard errors, shaped like `x`, as `curve_fit` finds them with no ``sigma``.
 
-        They are computed when asked. A batch keeps no copy of its data, so ask before changing it.
+        They are computed when asked, which a batch refuses if its data has since been changed.
         """
         return self._look("stderr")
 

@@ -202,3 +202,19 @@ def test_a_long_monotone_fit_is_the_isotonic_regression():
     fit = jaxcg.least_squares(lambda x: x - y, np.zeros(len(y)), constraints=rising)
     assert fit.success
     np.testing.assert_allclose(fit.x, optimize.isotonic_regression(y).x, atol=1e-3)
+
+
+@pytest.mark.parametrize("change", [lambda y: y.__setitem__((2, 7), 0), lambda y: y.sort(axis=1)])
+def test_a_batch_computes_nothing_from_data_that_was_changed_in_place(change):
+    t = np.linspace(0, 1, 20, dtype=np.float32)
+    y = (2 * t + np.random.default_rng(0).normal(size=(4, 20))).astype(np.float32)
+    solves = jaxcg.least_squares(
+        lambda a, y: a * t - y, np.ones(4, np.float32), (y,), multistart=True, args_axes=(0,)
+    )
+    fits = jaxcg.curve_fit(lambda t, a: a * t, t, y, [1.0])
+    np.testing.assert_allclose(solves.stderr, fits.stderr[:, 0], rtol=1e-4)
+    np.testing.assert_allclose(solves.fun, -fits.residuals, atol=1e-4)
+    change(y)
+    for result, name in ((solves, "stderr"), (solves, "fun"), (fits, "residuals")):
+        with pytest.raises(ValueError, match="changed in place"):
+            getattr(result, name)
