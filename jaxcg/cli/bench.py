@@ -164,7 +164,8 @@ def _keep_compiled_code() -> None:
     from jaxcg.backend import store
 
     if not jax.config.values["jax_compilation_cache_dir"]:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxcg"
+        if (folder := store.folder()) is None:
+            return
         try:
             store.make(folder)
         except OSError as error:
