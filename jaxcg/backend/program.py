@@ -75,14 +75,13 @@ def trace(
     """The program of a function from arrays to a list of arrays, and its data.
 
     Args:
-        function: It must be a new object, since JAX remembers the trace of one that it has seen.
         inputs: Arrays, or their types.
         differentiated: How many of the first inputs it will be differentiated in.
         indexed: If indices are likely to change, the first of the inputs that they may pick from.
     """
-    closed = jax.make_jaxpr(function)(*inputs)
+    closed = _jaxpr(function, inputs)
     if _refresh(closed.jaxpr):
-        closed = jax.make_jaxpr(lambda *arrays: function(*arrays))(*inputs)
+        closed = _jaxpr(function, inputs)
     lifts = not _is_being_compiled()
     reader = _Reader(closed, lifts, indexed if lifts else None)
     slots = [reader.input(variable.aval) for variable in closed.jaxpr.invars]
@@ -93,6 +92,24 @@ def trace(
     if reader.signature.hides_rules:
         _show_rules(program, [*inputs, *data], differentiated)
     return program, data
+
+
+def _jaxpr(function: Callable[..., list[Any]], inputs: Sequence[Any]) -> core.ClosedJaxpr:
+    """A new trace. An error is carried past JAX, which takes milliseconds to tidy a traceback."""
+    errors: list[Exception] = []
+
+    @functools.wraps(function)
+    def caught(*arrays: Any) -> list[Any]:
+        try:
+            return function(*arrays)
+        except Exception as error:
+            errors.append(error)
+            return []
+
+    closed = jax.make_jaxpr(caught)(*inputs)
+    if errors:
+        raise errors.pop()
+    return closed
 
 
 def _refresh(jaxpr: core.Jaxpr) -> bool:

@@ -1,6 +1,7 @@
 """A model and its data as residuals, and the algorithm that makes a `CurveFit` of them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -51,6 +52,13 @@ def of_values(loss: str, f_scale: Any, predicted: Any, *arrays: Any) -> Misfit:
             f"The model returns shape {predicted.shape}, but the ydata of a fit has shape "
             f"{given.y.shape}. Check that xdata and ydata hold the same points."
         )
+    return _misfit(loss, f_scale, predicted, given._replace(x=None), math.sqrt(given.y.size))
+
+
+# A plain call traces its model anew each time, and this part only once. The root of the number of
+# points is an argument, so that data of many lengths can share a program.
+@functools.partial(jax.jit, static_argnums=0)
+def _misfit(loss: str, f_scale: Any, predicted: Array, given: Data, root: Any) -> Misfit:
     points = jnp.sum(~jnp.isnan(given.y), dtype=jnp.int32)
     plain, size = given.weigh(predicted - given.y), given.weigh(given.y)
     residuals, curved = plain, None
@@ -64,7 +72,7 @@ def of_values(loss: str, f_scale: Any, predicted: Any, *arrays: Any) -> Misfit:
         weights = lax.stop_gradient(jnp.sqrt(losses.curvature(loss, plain, f_scale)))
         residuals, curved = losses.soften(loss, plain, f_scale), weights * plain
         size = weights * size
-    magnitude = jnp.where(points == 0, jnp.nan, jnp.sum(jnp.abs(size)) / math.sqrt(size.size))
+    magnitude = jnp.where(points == 0, jnp.nan, jnp.sum(jnp.abs(size)) / root)
     return Misfit(residuals, curved, magnitude, points)
 
 
