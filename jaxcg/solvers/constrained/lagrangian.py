@@ -2,8 +2,9 @@
 
 Each *round* minimises, within the bounds, the Lagrangian plus a quadratic penalty, and then shifts
 the multipliers. It needs one sum of the rows' gradients and no Jacobian, so its memory is linear.
-Units are measured between rounds, by a few probes in random directions. If the violation ceases
-to fall, a round *restores*: it minimises the penalty alone, and only that can show infeasibility.
+Units are measured between rounds, by a few probes in random directions. The verdict is the inner
+solve's, in a round that began at the answer and in its units. If the violation ceases to fall,
+a round *restores*: it minimises the penalty alone, and only that can show infeasibility.
 """
 
 import dataclasses
@@ -28,7 +29,7 @@ from jaxcg.solvers.minimiser.state import Plan, Point, State, Tally
 PROBES, PROBE_LENGTH = 4, 0.5
 # Where each set of them begins: for the rows' terms, the variables' lengths, and the rows' units.
 _TERMS, _LENGTHS, _MOTION, _ITERATING = range(0, 4 * PROBES, PROBES)
-# The penalty starts at this many times the objective's curvature.
+# The penalty is this many times the objective's scale, whenever that is new.
 PENALTY = 1000.0
 # It is multiplied by RAISE after a round that has not cut the violation to this fraction.
 RAISE, ENOUGH = 10.0, 0.25
@@ -67,6 +68,7 @@ class _State(NamedTuple):
     point: Reading
     multipliers: Array
     penalty: Array
+    scale: Array  # of the objective, which the penalty follows
     units: Array  # of the rows
     unit: Array  # of the variables,
     size: Array  # and their sizes
@@ -104,8 +106,8 @@ class Lagrangian(Constrained):
             point, zero + jnp.inf, none, zero, none, jnp.asarray(False), jnp.asarray(False)
         )
         return _State(
-            self._inner.begin(), point, zeros, zero + 1, zeros + 1, point.jac, point.jac, none - 1,
-            zeros, point.jac, base.no_best(point), zero, round_, none, none, none, zero,
+            self._inner.begin(), point, zeros, zero + 1, zero + 1, zeros + 1, point.jac, point.jac,
+            none - 1, zeros, point.jac, base.no_best(point), zero, round_, none, none, none, zero,
             base.new_tally(zero),
         )  # fmt: skip
 
@@ -192,7 +194,8 @@ class Lagrangian(Constrained):
             probes=probes + 1,
             changes=summed(summed(state.changes, change, _TERMS), change, _MOTION),
             pulls=summed(state.pulls, reading.jacobian, _LENGTHS),
-            curvature=state.curvature + jnp.where(is_curved, curvature, 0),
+            curvature=jnp.where(probes == _MOTION, 0, state.curvature)
+            + jnp.where(is_curved, curvature, 0),
         )
         state = tree.where(probes < 0, self._start(state, reading), probed)
         state = tree.when(state.probes == _MOTION, self._resized, state)
@@ -210,7 +213,7 @@ class Lagrangian(Constrained):
         """One reading of the inner solve."""
         inner, round_, value = self._inner, state.round, self._value(state, reading)
         request, before = self._request(state, reading.x), state.inner.tally
-        gradient = jnp.where(round_.restores, 0, reading.jac) - reading.jacobian
+        gradient = jnp.where(round_.restores, 0 * reading.jac, reading.jac) - reading.jacobian
         carry = inner.tell(state.inner, Point(reading.x, value, gradient, reading))
         now = inner.finish(carry)
         point: Reading = now.aux
@@ -255,7 +258,7 @@ class Lagrangian(Constrained):
         """The augmented Lagrangian."""
         request = self._request(state, point.x)
         shift = request.shift(point.rows)
-        fun = jnp.where(state.round.restores, 0, point.fun)
+        fun = jnp.where(state.round.restores, 0 * point.fun, point.fun)  # NaN stays
         return fun + tree.dot(shift / request.stiffness, state.multipliers + shift / 2)
 
     def _is_wild(self, state: _State, point: Reading) -> Array:
@@ -282,15 +285,18 @@ class Lagrangian(Constrained):
         state = tree.where(is_first, state, self._noted(state, motion))
         first = put(
             state,
-            penalty=self._first_penalty(state),
+            penalty=PENALTY * self._scale(state),
+            scale=self._scale(state),
             units=of_rows,
             round=put(state.round, violation=violation),
         )
         later = tree.where(state.round.confirms, self._confirmed(state), self._next(state, motion))
         later = tree.where(state.round.restores, self._restored(state, motion), later)
         state = tree.where(is_first, self._noted(first, motion), later)
-        x = state.point.x
-        x = jnp.where(state.round.restores, self._nudged(x, state.size), x)  # off any saddle
+        # Off any saddle: a bound that nothing presses on may hide one from the inner solve.
+        x, gradient = state.point.x, state.point.jac - state.point.jacobian
+        is_nudged = state.round.restores | (self.box.is_on(x) & (gradient == 0) & ~is_first)
+        x = jnp.where(is_nudged, self._nudged(x, state.size), x)
         return put(
             state,
             inner=self._resumed(state.inner, x, state.round.status == RUNNING),
@@ -310,7 +316,11 @@ class Lagrangian(Constrained):
         # The units may overstate rounding, so that is an excuse only once progress has failed.
         leeway = jnp.where(is_slow & (state.strain > 0), self._rounding(state, point), 0)
         is_met = point.rows.hold(motion, eps) & self._is_tight(state, leeway)
-        is_done, has_fallen = is_met & (last.status != RUNNING), _is(last, Status.UNBOUNDED)
+        # A round that has come far has judged in the units, and by the value, of another place.
+        scale = _renewed(state.scale, self._scale(state))
+        is_near = reach(point.x - last.start.x, state.size) <= base.INSIDE
+        is_done = is_met & (last.status != RUNNING) & is_near & (scale >= state.scale)
+        has_fallen = _is(last, Status.UNBOUNDED)
         is_off = ~point.rows.hold(motion, eps, eps**-BLURRED)
         returns = is_done & state.best.is_below(point.fun, eps)
         undoes = (is_off & (has_fallen | self._is_wild(state, point))) | returns
@@ -327,24 +337,24 @@ class Lagrangian(Constrained):
             (is_done & (state.doubts >= DOUBTS), last.status),
             (((strain >= MOST_STRAIN) & ~is_off) | (state.rounds >= MOST_ROUNDS), Status.STALLED),
         )
-        # A change of units spoils what the inner solve has learnt.
-        of_rows = point.rows.units(motion)
-        is_alike = (of_rows < ALIKE * state.units) & (state.units < ALIKE * of_rows)
-        of_rows = jnp.where(is_alike | undoes, state.units, of_rows)
+        of_rows = _renewed(state.units, point.rows.units(motion))
+        of_rows, scale = tree.where(undoes, (state.units, state.scale), (of_rows, scale))
         # Near the end a stiffer penalty is no help to an inner solve that rounding has stopped.
         raises = undoes | (is_slow & (is_off | ~_is(last, Status.STALLED)))
         factor = jnp.where(is_done, 1 / EASE, jnp.where(raises, RAISE, 1))
+        penalty = jnp.where(scale == state.scale, factor * state.penalty, PENALTY * scale)
         back = tree.where(returns, state.best.point._replace(jacobian=point.jacobian), last.start)
         following = put(
             state,
             point=tree.where(undoes, back, point),
             multipliers=jnp.where(restores, 0, state.multipliers + jnp.where(undoes, 0, shift)),
-            penalty=factor * state.penalty,
+            penalty=jnp.where(restores, 1, penalty),
+            scale=scale,
             units=of_rows,
             round=put(
                 last,
                 violation=jnp.where(undoes, last.violation, reach(gaps, of_rows)),
-                status=jnp.where(undoes | is_done | restores, 0, RUNNING),
+                status=jnp.where(undoes | is_done | restores | (scale < state.scale), 0, RUNNING),
                 restores=restores,
                 confirms=is_done,
             ),
@@ -358,7 +368,9 @@ class Lagrangian(Constrained):
         is_least = _is(state.round, Status.CONVERGED) & (state.best.point.fun == jnp.inf)
         state = base.end(state, (is_off & is_least, Status.INFEASIBLE), (is_off, Status.STALLED))
         round_ = put(state.round, violation=1, status=0, restores=False)
-        return put(state, round=round_, strain=0)
+        of_rows, scale = state.point.rows.units(motion), self._scale(state)
+        again = put(state, round=round_, strain=0, units=of_rows, scale=scale)
+        return tree.where(self.is_running(state), put(again, penalty=PENALTY * scale), state)
 
     def _confirmed(self, state: _State) -> _State:
         """After a round with an eased penalty, from a feasible point that could not be confirmed.
@@ -384,19 +396,28 @@ class Lagrangian(Constrained):
         """The status of a minimum. If there is a `gtol`, that has not been met."""
         return jnp.where(self.limits.gtol < 0, np.int32(Status.CONVERGED), np.int32(Status.STALLED))
 
-    def _first_penalty(self, state: _State) -> Array:
-        """From the objective's mean curvature or slope, with each variable in its own size."""
+    def _scale(self, state: _State) -> Array:
+        """The objective's mean curvature or slope, with each variable in its own size."""
         point, size = state.point, state.size
         count = jnp.maximum(jnp.sum(size > 0).astype(size.dtype), 1)
         slope = tree.norm(size * point.jac) / jnp.sqrt(count)
         scale = jnp.maximum(state.curvature / (PROBES * count), slope)
-        return PENALTY * jnp.where(scale > 0, scale, jnp.where(point.fun != 0, abs(point.fun), 1))
+        # A variable at the bottom of its own well has any size. A penalty as stiff as that would
+        # hide the rest of the objective in its rounding.
+        most = jnp.maximum(slope, abs(point.fun)) / self.eps**0.5
+        scale = jnp.where(most > 0, jnp.minimum(scale, most), scale)
+        return jnp.where(scale > 0, scale, jnp.where(point.fun != 0, abs(point.fun), state.scale))
 
     def _resumed(self, inner: State, x: Array, remembers: Array) -> State:
         """The inner solve at its start, with the curvature of the last round if it `remembers`."""
         fresh = dataclasses.replace(self._inner, x0=x).begin()
         old = put(inner, tally=put(inner.tally, status=RUNNING))
         return tree.where(remembers, states.relocate(self.plan, old, x), fresh)
+
+
+def _renewed(old: Array, new: Array) -> Array:
+    """A change of units spoils what the inner solve has learnt, so a slight one is not made."""
+    return jnp.where((new < ALIKE * old) & (old < ALIKE * new), old, new)
 
 
 def _is(round_: _Round, status: Status) -> Array:

@@ -37,6 +37,20 @@ def test_a_saddle_on_bounds_with_no_multipliers_is_left(seed, dtype):
     assert programs.solve("box", seed, dtype)[0] == "right"
 
 
+@pytest.mark.parametrize(
+    "case", ["box 1004", "box 1006", "box 1020", "box 4021", "sphere 1000", "sphere 1009"]
+)
+def test_the_lagrangian_judges_in_the_units_of_its_answer(case, dtype):
+    family, seed = case.split()
+    assert programs.solve(family, int(seed), dtype, method=LAGRANGIAN)[0] == "right"
+
+
+@pytest.mark.parametrize(("family", "seed"), [("sphere", 4002), ("entropy", 2000)])
+def test_a_restoration_ends_neither_infeasible_nor_outside_the_domain(family, seed, dtype):
+    result = programs.solve(family, seed, dtype, method=LAGRANGIAN)[1]
+    assert result.status != Status.INFEASIBLE and np.isfinite(result.fun)
+
+
 def test_a_level_direction_is_not_followed_away_from_the_rows():
     """Every multiple of an ellipse's coefficients is a minimum."""
     angles = np.arange(5.0)
