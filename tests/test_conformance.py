@@ -7,6 +7,7 @@ import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 from jaxcg import Status
+from jaxcg.solvers.interior import algorithm as interior
 
 C, X0 = np.array([2.0, 4.0]), np.array([-1.0, 0.25])
 CS, STARTS = np.array([C, [2.5, 3.5]]), np.array([X0, [-0.5, -1.0]])
@@ -70,6 +72,14 @@ def by_constraints(curve, x0, c, given, **options):
     return by_minimize(curve, x0, c, given, constraints=rule, **options)
 
 
+def by_interior(curve, x0, c, given, **options):
+    """With no least size. Its constraint is SQP's, halved, so that they share no program."""
+    own = exp if callable(options.get("jac")) else curve
+    rule = jaxcg.Constraint(lambda x, c, given: own(x, given).sum() / 2, upper=TOTAL / 2)
+    with mock.patch.multiple(interior, FEW=0, VARIABLES_PER_PRODUCT=0):
+        return by_minimize(curve, x0, c, given, constraints=rule, **options)
+
+
 def by_global(curve, x0, c, given, bounds=None, **options):
     fun, bounds = objective(curve, options.get("has_aux")), bounds or jaxcg.Bounds(LOWER, UPPER)
     options = {"x0": x0, "patience": 1, "walkers": 2} | with_jac(options, gradient)
@@ -122,6 +132,7 @@ SOLVERS = {
     "minimize": Solver(by_minimize),
     "sqp": CONSTRAINED,
     "lagrangian": CONSTRAINED._replace(solve=functools.partial(by_constraints, method="L-BFGS-B")),
+    "interior": CONSTRAINED._replace(solve=by_interior),
     "least_squares": Solver(by_least_squares, **FIT),
     "curve_fit": Solver(by_curve_fit, **FIT),
     "root": Solver(
@@ -146,8 +157,9 @@ WAYS = PLAIN | TRACED
 
 
 def grid(names=SOLVERS, ways=WAYS):
-    """The global search has no batch."""
-    cells = [cell for cell in itertools.product(names, ways) if cell != ("global", "batch")]
+    """The global search has no batch, and the interior-point method takes no NumPy function."""
+    lacking = ("global", "batch"), ("interior", "numpy")
+    cells = [cell for cell in itertools.product(names, ways) if cell not in lacking]
     return pytest.mark.parametrize(("name", "way"), cells)
 
 
@@ -226,6 +238,11 @@ def test_answer(name, way):
             assert_allclose(result.aux["u"], np.exp(result.x))
 
 
+def test_the_interior_row_does_not_take_the_steps_of_sqp():
+    (sqp, *_), (barrier, *_) = (members(name, "plain")[0] for name in ("sqp", "interior"))
+    assert not np.allclose(sqp.history.x[1], barrier.history.x[1], atol=1e-3)
+
+
 @grid()
 def test_history_runs_from_the_start_to_the_result(name, way):
     solver = SOLVERS[name]
@@ -287,7 +304,7 @@ def test_active_bound(name, way):
     upper = float(np.log(2.25))
     for result, _, c in members(name, way, upper=upper):
         assert result.status == (Status.NO_ROOT if name == "root" else Status.CONVERGED)
-        first = TOTAL - 2.25 if name in ("sqp", "lagrangian") else min(c[0], 2.25)
+        first = TOTAL - 2.25 if name in ("sqp", "lagrangian", "interior") else min(c[0], 2.25)
         assert_allclose(result.x, [np.log(first), upper], atol=1e-6)
         assert (np.asarray(result.x) <= upper).all()
 
