@@ -4,6 +4,7 @@ Unlike `ldl.py` this pivots, so any regular matrix will do, and its condition is
 """
 
 import contextlib
+import functools
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,10 @@ from jaxcg.linalg import fill, host
 
 # A diagonal entry is the pivot if it is this share of its column's largest, which spares fill.
 THRESHOLD = 0.1
+# SuperLU works on this many columns at once. Its default takes twice as long on a narrow band.
+PANEL = 4
+
+_decompose = functools.partial(splu, diag_pivot_thresh=THRESHOLD, relax=PANEL, panel_size=PANEL)
 
 
 class Square:
@@ -42,12 +47,12 @@ class Square:
         matrix.eliminate_zeros()
         if csgraph.structural_rank(matrix) == self._size:
             with contextlib.suppress(RuntimeError):  # it is singular
-                return splu(matrix, diag_pivot_thresh=THRESHOLD)
+                return _decompose(matrix)
         # A variable that has no effect stays where it is.
         largest = abs(matrix).max(0).toarray().ravel()
         rounding = np.where(largest > 0, 4 * np.finfo(float).eps * largest, 1e150)
         with contextlib.suppress(RuntimeError):
-            return splu(matrix + sparse.diags_array(rounding), diag_pivot_thresh=THRESHOLD)
+            return _decompose(matrix + sparse.diags_array(rounding))
         return None
 
 

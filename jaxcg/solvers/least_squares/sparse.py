@@ -1,6 +1,6 @@
 """The linear model of a large problem whose Jacobian is sparse: its normal equations, factored."""
 
-from typing import NamedTuple
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +23,17 @@ ONE_ROUNDING = 0.25
 MOST_AIMS = 8
 
 
-class Sparse(NamedTuple):
-    """A `LinearModel`. A point's `triangle` has J's entries, in columns of norm 1."""
+class Entries:
+    """A `LinearModel`, but for its step.
+
+    A point's `triangle` has J's entries and the residuals, in columns of norm 1.
+    """
 
     pattern: Sparsity
-    equations: Normal
     traits: Traits
-    box: Box | None
 
     def is_done(self, point: Point, newton: Newton, rounding: Array) -> Array:
-        is_done = Direct(self.traits, self.box).is_done(point, newton, rounding)
+        is_done = Direct(self.traits, None).is_done(point, newton, rounding)
         # Among so many residuals some would go on rounding a little better for ever.
         noise = self.traits.share(point.norms > 0) * (ONE_ROUNDING * rounding) ** 2
         return is_done | (newton.decrement <= noise)
@@ -52,8 +53,8 @@ class Sparse(NamedTuple):
     def shortcut(self, point: Point, region: Region) -> None:
         return None
 
-    def blank(self, x: Array) -> Array:
-        return jnp.zeros(len(self.pattern.rows), x.dtype)
+    def blank(self, x: Array) -> tuple[Array, Array]:
+        return jnp.zeros(len(self.pattern.rows), x.dtype), jnp.zeros(self.pattern.shape[0], x.dtype)
 
     def at(self, x: Array, reading: tuple[Array, Array], *, hot: bool = False) -> Point:
         """The reading is the residuals and J's entries."""
@@ -63,8 +64,22 @@ class Sparse(NamedTuple):
         norms = jnp.sqrt(jax.ops.segment_sum(entries**2, pattern.columns, len(x)))
         entries *= reciprocal(norms)[pattern.columns]
         residual_norm = norm(r)
-        cosines = pattern.transposed_times(entries, r * reciprocal(residual_norm))
-        return Point.of(x, residual_norm, sums * norms, cosines, entries)
+        r *= reciprocal(residual_norm)
+        cosines = pattern.transposed_times(entries, r)
+        return Point.of(x, residual_norm, sums * norms, cosines, (entries, r))
+
+    def _times(self, point: Point, d: Array) -> Array:
+        return self.pattern.times(point.triangle[0], point.norms * d)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sparse(Entries):
+    """A `LinearModel` by the normal equations."""
+
+    pattern: Sparsity
+    equations: Normal
+    traits: Traits
+    box: Box | None
 
     def propose(self, point: Point, region: Region, rounding: Array) -> tuple[Newton, Step]:
         x, box, equations = point.x, self.box, self.equations
@@ -115,12 +130,9 @@ class Sparse(NamedTuple):
         predicted = -2 * tree.dot(point.cosines, point.norms * move) - tree.dot(change, change)
         return newton, Step(trial, predicted, length(region.scale * move), damping > 0)
 
-    def _times(self, point: Point, d: Array) -> Array:
-        return self.pattern.times(point.triangle, point.norms * d)
-
     def _solve(self, point: Point, damping: Array, held: Array, at: Array) -> tuple[Array, Factor]:
         """The best u under this damping of each variable, if it is 0 or `at` where `held`."""
-        pattern, equations, entries = self.pattern, self.equations, point.triangle
+        pattern, equations, entries = self.pattern, self.equations, point.triangle[0]
         gradient = point.cosines
         if self.box is not None:
             pushed = pattern.times(entries, jnp.where(held, at, 0))

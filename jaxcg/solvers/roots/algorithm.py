@@ -23,6 +23,7 @@ from jaxcg.solvers.least_squares.iterative import Iterative
 from jaxcg.solvers.least_squares.linear_model import LinearModel, Traits
 from jaxcg.solvers.roots.readings import Dense, Products, Reading, Sparse
 from jaxcg.solvers.roots.search import Search
+from jaxcg.solvers.roots.subspace import Subspace
 
 # An LU factorisation of this size takes some hundredths of a second, and is the safer way.
 MOST_DENSE = 1024
@@ -50,11 +51,14 @@ class RootFinding(Algorithm):
         traits = fitter.traits_of(residuals)
         pattern = residuals.sparsity if self.seeks_sparsity(n) else None
         square = pattern.square() if pattern else None
-        equations = pattern.normal_equations(residuals.x.dtype) if pattern and square else None
+        is_bounded = pattern and square and box is not None
+        equations = pattern.normal_equations(residuals.x.dtype) if pattern and is_bounded else None
 
         def model(weights: Array) -> LinearModel:
             if fitter.is_direct(self.solver, n, n):
                 return Direct(traits, box)
+            if pattern and square and box is None:
+                return Subspace(pattern, square, traits)
             if pattern and equations:
                 return sparse.Sparse(pattern, equations, traits, box)
             weighted = dataclasses.replace(
