@@ -15,14 +15,14 @@ from jaxcg.results.status import RUNNING, Status
 from jaxcg.solvers.contract import End, Progress, Solver, first_of
 from jaxcg.solvers.roots.bracket import Line
 from jaxcg.solvers.roots.readings import Reading
-from jaxcg.solvers.roots.verdict import Case, Evidence, Move, finite
+from jaxcg.solvers.roots.verdict import SHRINKING, Case, Evidence, Move, finite
 
 # A point is lower if its weighted residuals are below this share of the least so far. Near a root
 # of any multiplicity a step leaves no more than 1 / e of them.
 LOWER = 0.5
 # In an ill-conditioned system x can still improve when the residuals are zero to the precision. So
-# steps go on while they shrink to this share, and exceed eps to this power of their variable.
-SHRINKING, SETTLED = 0.9, 0.75
+# steps go on while they contract, and exceed eps to this power of their variable.
+SETTLED = 0.75
 # A nudge is this many times sqrt(eps) of each variable, so that the verdict sees enough change.
 NUDGE = 16
 
@@ -116,27 +116,28 @@ class Newton(Solver):
         merit = jnp.max(weights * case.excess)
         is_lower = ~is_guess & (merit < LOWER * state.record)
         is_setback = ~is_guess & ~(merit < LOWER * state.merit)
-        idle = jnp.where(is_lower, 0, state.idle + is_setback.astype(jnp.int32))
 
         seen = tree.where(is_start, case.begin(old.seen, old.nfev == 0), old.seen)
         seen = tree.where(is_guess, seen, case.learn(seen, is_lower, self.is_exact))
         is_sound = jnp.all(jnp.isfinite(r) & jnp.isfinite(x))
         is_sound &= is_guess | ~case.has_underflowed(seen)
         is_zero = is_small = is_sound & case.is_zero(seen, is_lower, self.limits.gtol)
+        contracts = jnp.asarray(False)
         if len(x) > 1:  # else a small residual is a small step
-            is_long = last.length > jnp.maximum(math.sqrt(self.eps), self.limits.gtol)
-            is_zero, is_lost = lax.cond(
+            is_long = last.length > jnp.maximum(NUDGE / 2 * math.sqrt(self.eps), self.limits.gtol)
+            is_zero, is_lost, contracts = lax.cond(
                 is_small & (is_long | jnp.any(case.has_grown(seen))),
                 lambda: case.is_settled(there, step, seen, old.nfev),
-                lambda: (is_small, jnp.asarray(False)),
+                lambda: (is_small, jnp.asarray(False), jnp.asarray(False)),
             )
-            is_sound &= ~is_lost
+            is_sound, is_setback = is_sound & ~is_lost, is_setback & ~contracts
+        idle = jnp.where(is_lower, 0, state.idle + is_setback.astype(jnp.int32))
 
         is_flat = is_start & (old.nfev > 0) & jnp.all(x + step == x)
         step = jnp.where(~is_small & (is_flat | (merit == 0)), self._nudge(x, is_flat), step)
         trial, guess = self._aim(x, there, step, seen.reach)
         is_stuck = ~is_guess & (~is_sound | jnp.all(trial.end == x) | (idle >= self.patience))
-        improves = is_zero & ~is_guess & (trial.length < SHRINKING * last.length)
+        improves = (is_zero | contracts) & ~is_guess & (trial.length < SHRINKING * last.length)
         improves &= trial.length > jnp.maximum(self.eps**SETTLED, self.limits.gtol)
 
         nit, nfev = old.nit + (~is_start).astype(jnp.int32), old.nfev + 1
@@ -155,7 +156,7 @@ class Newton(Solver):
             jnp.where(is_lower, merit, state.record),
             jnp.where(is_guess, state.merit, merit),
             idle,
-            is_zero,
+            is_zero | state.found,
         )
 
     def _examine(self, x: Array, there: Reading, last: Trial) -> tuple[Case, Array]:

@@ -5,7 +5,8 @@ backward error of Oettli and Prager. Large constants in F make more noise, which
 
 Any F passes that test where x is huge and J singular. So Newton's step must be small, or no more
 than the forward error, which is the step for a residual of mere noise. Where that error is large,
-J is singular, and the point counts only if the steps to it have not raised the noise.
+J is singular, and the point counts only if the steps to it have not raised the noise. But steps that
+contract steadily (Deuflhard's natural monotonicity) show that F has less noise than its terms allow.
 """
 
 import math
@@ -28,6 +29,8 @@ HELD = 0.25
 # A residual that falls to this share in one step nears a simple root. On the way down to a minimum
 # of the norm it falls to a quarter at best.
 QUADRATIC = 0.1
+# Steps contract if each is below this share of the last: steadily, if above QUADRATIC squared.
+SHRINKING = 0.9
 # Noise may miss a null vector of J by chance, so it is drawn up to this many times.
 DRAWS = 4
 # J is singular if this share of noise has no step. A Krylov solve leaves far less.
@@ -119,8 +122,8 @@ class Case(NamedTuple):
 
     def is_settled(
         self, there: Reading, step: Array, seen: Evidence, seed: Array
-    ) -> tuple[Array, Array]:
-        """Whether Newton's `step` confirms a zero, and whether the point is lost in rounding."""
+    ) -> tuple[Array, Array, Array]:
+        """Whether Newton's `step` confirms a zero, is lost in rounding, or contracts steadily."""
         # A variable near 0 has the size that it had before, but a leap to a huge x gives it none.
         before = jnp.minimum(there.terms(seen.reach), seen.at_x0)
         weights = reciprocal(jnp.maximum(self.terms, before))
@@ -147,9 +150,12 @@ class Case(NamedTuple):
         (lengths, left), error = measure(self.r, step), jnp.max(errors)
         is_inflated = jnp.any(self.terms > ROUNDINGS * seen.at_start)
         is_inflated |= jnp.all(self.has_grown(seen) | (errors < error / 2))
-        is_lost = is_inflated & ((error > 2 * small) | (unsolved > SINGULAR * whole))
-        is_noise = jnp.max(lengths) <= jnp.maximum(2 * error, small)
-        return ~is_lost & is_noise & (left <= 2 * unsolved + SINGULAR * whole), is_lost
+        length, last = jnp.max(lengths), jnp.max(self.move.terms * weights)
+        is_blurred = is_inflated & (error > 2 * small)
+        contracts = is_blurred & (length < SHRINKING * last) & (length > QUADRATIC**2 * last)
+        is_lost = (is_blurred & ~contracts) | (is_inflated & (unsolved > SINGULAR * whole))
+        is_noise = length <= jnp.where(contracts, small**2, jnp.maximum(2 * error, small))
+        return ~is_lost & is_noise & (left <= 2 * unsolved + SINGULAR * whole), is_lost, contracts
 
     def has_underflowed(self, seen: Evidence) -> Array:
         """Whether a residual has faded away together with its slope, as exp(-x) does at last."""

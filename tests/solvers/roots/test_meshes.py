@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import brentq
+from scipy.optimize import brentq, least_squares
 
 import jaxcg
 from scripts.benchmarks.sparse_problems import bratu
+
+TIGHT = {"ftol": 1e-12, "xtol": 1e-12, "gtol": 1e-12}
 
 
 def peak(heat):
@@ -17,13 +19,37 @@ def peak(heat):
 
 
 @pytest.mark.parametrize(
-    ("size", "x64", "error"), [(1100, True, 1e-6), (1100, False, 1e-4), (100_000, True, 1e-9)]
+    ("size", "x64", "error"),
+    [(1100, True, 1e-6), (1100, False, 1e-4), (10_000, False, 1e-4), (100_000, True, 1e-9)],
 )
 def test_a_mesh_takes_a_handful_of_iterations(size, x64, error):
     with jax.enable_x64(x64):
         result = jaxcg.root(bratu, np.zeros(size))
     assert result.success and int(result.nit) <= 5
     assert abs(np.max(np.asarray(result.x)) - peak(1)) < error
+
+
+def test_past_the_fold_a_fine_mesh_ends_at_the_least_norm():
+    coarse = least_squares(bratu, np.zeros(99), jax.jit(jax.jacfwd(bratu)), args=(3.8,), **TIGHT)
+    result = jaxcg.root(bratu, np.zeros(10_000), (3.8,))
+    assert result.status == jaxcg.Status.NO_ROOT and int(result.nfev) < 300
+    np.testing.assert_allclose(result.x.max(), coarse.x.max(), rtol=1e-3)
+    np.testing.assert_allclose(np.sum(result.fun**2) / 10_001, 2 * coarse.cost / 100, rtol=3e-3)
+
+
+def test_steps_that_contract_only_for_a_while_find_no_root_in_float32():
+    with jax.enable_x64(False):
+        assert jaxcg.root(bratu, np.zeros(10_000), (3.52,)).status == jaxcg.Status.NO_ROOT
+
+
+@pytest.mark.parametrize("bounds", [None, (-99, 99)])
+def test_a_sparse_descent_reaches_a_root_from_which_newton_diverges(bounds):
+    def chain(x):
+        return jnp.arctan(x - 1) + 0.01 * (x - jnp.roll(x, 1))
+
+    result = jaxcg.root(chain, 5 * np.random.default_rng(0).normal(size=400), bounds=bounds)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1)
 
 
 def test_a_batch_on_both_sides_of_the_fold_with_its_derivatives():
