@@ -5,8 +5,8 @@ backward error of Oettli and Prager. Large constants in F make more noise, which
 
 Any F passes that test where x is huge and J singular. So Newton's step must be small, or no more
 than the forward error, which is the step for a residual of mere noise. Where that error is large,
-J is singular, and the point counts only if the steps to it have not raised the noise. But steps that
-contract steadily (Deuflhard's natural monotonicity) show that F has less noise than its terms allow.
+J is singular, and the point counts only if the steps to it have not raised the noise, or have
+contracted steadily (Deuflhard's natural monotonicity), which shows that F has far less.
 """
 
 import math
