@@ -110,7 +110,7 @@ class Newton(Solver):
     def tell(self, state: State, there: Reading) -> State:
         old, last, x, r = state.memory, state.trial, state.x, there.r
         is_start, is_guess = state.idle < 0, jnp.any(abs(x - last.end) > 0)
-        case, step = self._examine(x, there, last)
+        case, step = self._examine(x, there, last, old.seen)
         sizes = abs(r) + finite(there.terms(abs(x) + abs(step)))
         weights = jnp.where(is_start, jnp.where(sizes > 0, 1 / sizes, 1), old.weights)
         merit = jnp.max(weights * case.excess)
@@ -159,14 +159,16 @@ class Newton(Solver):
             is_zero | state.found,
         )
 
-    def _examine(self, x: Array, there: Reading, last: Trial) -> tuple[Case, Array]:
+    def _examine(self, x: Array, there: Reading, last: Trial, seen: Evidence) -> tuple[Case, Array]:
         """What the verdict needs of a reading, and Newton's step."""
         d = x - last.origin
         move = Move(d, last.r, last.change, there.times(d), finite(there.terms(d)))
         terms, slopes = finite(there.terms(x)), there.terms(jnp.ones_like(x))
         case = Case(x, there.r, terms, slopes, move, self.eps)
-        # After so short a step the next would be lost in rounding, and is not worth its solve.
+        # After so short a step the next would be lost in rounding, and is not worth its solve,
+        # unless the verdict is going to ask for it.
         is_final = jnp.all(case.excess == 0) & (last.length <= math.sqrt(self.eps))
+        is_final &= ~jnp.any(case.has_grown(seen))
         return case, finite(lax.cond(is_final, jnp.zeros_like, there.step, abs(there.r) + terms))
 
     def _ending(

@@ -363,3 +363,12 @@ def test_amounts_that_span_twelve_decades(as_ratios):
         result = jaxcg.root(laws, np.ones(4), bounds=(0, np.inf))
     assert result.success
     assert_allclose(result.x, truth, rtol=1e-5)
+
+
+def test_a_root_is_confirmed_at_once_after_a_start_at_which_an_equation_has_no_terms():
+    def system(x):
+        return np.array([x[0] + (x[0] - x[1]) ** 3 / 2 - 1, (x[1] - x[0]) ** 3 / 2 + x[1]])
+
+    result = jaxcg.root(system, [0.0, 0.0])
+    assert result.success and result.nfev <= 10
+    np.testing.assert_allclose(result.x, [0.8411639, 0.1588361], rtol=1e-6)
