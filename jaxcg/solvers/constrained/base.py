@@ -48,9 +48,13 @@ class Rows(NamedTuple):
         """How far each is above its upper limit or, with a minus sign, below its lower."""
         return jnp.subtract(self.values, jnp.clip(self.values, self.lower, self.upper))
 
+    def allowed(self, terms: Array | float, eps: float) -> Array:
+        """The violation of each that rounding terms of this size excuses."""
+        return eps**FEASIBLE * (terms + jnp.abs(self.values))  # type: ignore[no-any-return]
+
     def hold(self, terms: Array | float, eps: float, leeway: float = 1) -> Array:
-        """Whether all are met, as far as rounding terms of this size allows."""
-        return jnp.all(abs(self.excess) <= leeway * eps**FEASIBLE * (terms + abs(self.values)))
+        """Whether all are met, as far as that."""
+        return jnp.all(abs(self.excess) <= leeway * self.allowed(terms, eps))
 
     def units(self, motion: Array, are_squared: Any = True) -> Array:
         """Their units, if they move so far when x does by its size.

@@ -6,12 +6,14 @@ from jax import Array
 from jaxcg import tree
 from jaxcg.results.status import Status
 from jaxcg.solvers.constrained import base
-from jaxcg.solvers.constrained.base import put
+from jaxcg.solvers.constrained.base import Reading, put
+from jaxcg.solvers.constrained.units import inside
 from jaxcg.solvers.interior import newton, search, units
 from jaxcg.solvers.interior import state as states
 from jaxcg.solvers.interior.newton import Solved
 from jaxcg.solvers.interior.state import Iterate, Restoration, Setup, State, Step, signed
 from jaxcg.solvers.minimiser import stopping
+from jaxcg.solvers.verdict import scan
 
 # The first mu, in the objective's unit: of a cold start, a warm one and a restoration.
 COLD, WARM, RESTORED = 0.1, 1e-4, 1e-2
@@ -43,8 +45,17 @@ HOLDS, LANDING_STEPS = 1 / 3, 8
 PULLS = 0.5
 
 
-def start(setup: Setup, state: State) -> State:
-    """After the first reading: ask for a point strictly inside the bounds, with its multipliers."""
+def start(setup: Setup, state: State, point: Reading, hessian: Array) -> State:
+    """Take the start. If it is not finite, try one beside it."""
+    x, moves = inside(setup, point, jnp.full_like(point.x, jnp.inf)[None], state.tally.nfev)
+    keeps = ~point.is_finite & (state.tally.nfev > 1)
+    state = put(state, point=tree.where(keeps, state.point, point), hessian=hessian)
+    beside = put(state, trial=state.trial._replace(w=tree.pad(x, len(state.now.w))))
+    return tree.where(moves, beside, _enter(setup, state))
+
+
+def _enter(setup: Setup, state: State) -> State:
+    """Ask for a point strictly inside the bounds, with its multipliers."""
     point, (lower, upper) = state.point, setup.ends
     measured = units.first(setup, point, state.hessian)
     w = jnp.clip(jnp.concatenate([point.x, point.rows.values]), lower, upper)
@@ -191,7 +202,7 @@ def advance(setup: Setup, state: State) -> State:
     is_stuck = ~solved.is_found | (state.idle > PATIENCE) | (is_saddle & (state.rounds >= ESCAPES))
     tried = base.end(
         tried,
-        (is_restoring & is_minimum & ~setup.is_feasible(state, base.ROUGHLY), Status.INFEASIBLE),
+        (is_restoring & is_minimum & _is_violated(setup, state), Status.INFEASIBLE),
         (is_restoring & is_minimum, Status.STALLED),
         (is_stuck & (is_restoring | is_feasible), Status.STALLED),
         (state.tally.nit >= setup.limits.maxiter, Status.MAX_ITERATIONS),
@@ -200,6 +211,13 @@ def advance(setup: Setup, state: State) -> State:
     tried = tree.where(kind == states.ESTIMATE, estimated, tried)
     tried = tree.where(state.mode == states.LANDING, _land(setup, state, solved, is_closed), tried)
     return tree.where(lands, _conclude(setup, state), tried)
+
+
+def _is_violated(setup: Setup, state: State) -> Array:
+    """Beyond rounding, and in rows that x moves: else its sizes may be too small to tell."""
+    motion, excess = setup.motion(state.point, state.units.w), abs(state.point.rows.excess)
+    is_unfelt = scan.is_unresolved(motion / excess, setup.eps)
+    return ~setup.is_feasible(state, base.ROUGHLY) & ~is_unfelt.any()
 
 
 def _margin(setup: Setup, state: State) -> Array:

@@ -64,16 +64,15 @@ class InteriorPoint(Setup):
         state, (point, hessian) = base.count(state, nfev=1), reading
         point = point._replace(x=state.trial.w[: self.n])
 
-        def taken(state: State) -> State:
-            return put(state, point=point, hessian=hessian, now=state.trial)
-
         def judge() -> State:
             judged, is_accepted = search.judge(self, state, point)
             is_lost = (state.mode == states.LANDING) & ~is_accepted
             judged = base.end(judged, (is_lost, Status.CONVERGED))
-            return lax.cond(is_accepted, lambda: plan.arrive(self, taken(judged)), lambda: judged)  # type: ignore[no-any-return]
+            taken = put(judged, point=point, hessian=hessian, now=judged.trial)
+            return lax.cond(is_accepted, lambda: plan.arrive(self, taken), lambda: judged)  # type: ignore[no-any-return]
 
-        state = lax.cond(state.tally.nfev == 1, lambda: plan.start(self, taken(state)), judge)
+        is_first = (state.mode == states.STARTING) & (state.mu == 0)
+        state = lax.cond(is_first, lambda: plan.start(self, state, point, hessian), judge)
         state = lax.while_loop(self._is_undecided, functools.partial(plan.advance, self), state)
         state = plan.rescue(self, state)
         spent = jnp.where(state.mode == states.LANDING, Status.CONVERGED, Status.MAX_EVALUATIONS)

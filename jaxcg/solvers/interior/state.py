@@ -162,14 +162,13 @@ class Setup(Constrained):
         """c - s."""
         return point.rows.values - at.w[self.n :]  # type: ignore[no-any-return]
 
-    def terms(self, point: Reading, size: Array) -> Array:
-        """The magnitude of what each row sums, for variables of this `size`."""
-        moved = self.structure.jacobian.times(abs(point.jacobian), size[: self.n])
-        return moved + abs(point.rows.values)  # type: ignore[no-any-return]
+    def motion(self, point: Reading, size: Array) -> Array:
+        """The most that each row moves when every variable does by `size`."""
+        return self.structure.jacobian.times(abs(point.jacobian), size[: self.n])
 
     def noise(self, point: Reading) -> Array:
         """The rounding error of each row."""
-        return base.ROUNDINGS * self.eps * self.terms(point, abs(point.x))
+        return base.ROUNDINGS * self.eps * (self.motion(point, abs(point.x)) + abs(point.rows.values))  # type: ignore[no-any-return]
 
     def is_feasible(self, state: State, leeway: float = 1) -> Array:
         """Whether the rows hold."""
@@ -179,7 +178,7 @@ class Setup(Constrained):
         """The residual that each row may have. A variable's guessed size counts for nothing."""
         size, is_measured = state.units.w[: self.n], state.units.peak > 0
         size = jnp.where(is_measured, size, self.eps * size)
-        return self.eps**base.FEASIBLE * self.terms(state.point, size)  # type: ignore[no-any-return]
+        return state.point.rows.allowed(self.motion(state.point, size), self.eps)
 
     def gradient(self, point: Reading, y: Array, weight: Array | float = 1) -> Array:
         """That of the Lagrangian ``weight f - y'(c - s)`` in w."""

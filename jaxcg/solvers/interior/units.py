@@ -86,7 +86,7 @@ def measure(
     stiffness = jnp.mean(jnp.where(is_free, curvature, 0) * size * size)
     felt = jnp.clip(abs(point.fun) / setup.n, SMOOTH * stiffness, stiffness)
     objective = jnp.mean(slopes * size) + jnp.where(point.fun == 0, stiffness, felt)
-    rows = point.rows.units(setup.structure.jacobian.times(abs(point.jacobian), size))
+    rows = point.rows.units(setup.motion(point, size))
     objective = jnp.where(objective > 0, objective, old.objective)
     return Units(jnp.concatenate([size, rows]), objective, stiffness, recent, peak, old.curvature)
 

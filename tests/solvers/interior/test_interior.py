@@ -212,6 +212,20 @@ def test_functions_are_read_only_inside_the_bounds_and_one_row_may_be_dense():
     assert_allclose(result.x, np.exp(-cost) / np.exp(-cost).sum(), rtol=1e-7)
 
 
+def test_a_start_on_a_bound_where_the_objective_is_nan_is_moved_inside():
+    cost = np.linspace(0, 8, N)
+    call = {"bounds": Bounds(0, None), "constraints": Constraint(jnp.sum, 1, 1)}
+    result = jaxcg.minimize(lambda p: p @ cost + p @ jnp.log(p), 0 * ONES, **call)
+    assert result.success
+    assert_allclose(result.x, np.exp(-cost) / np.exp(-cost).sum(), rtol=1e-4)
+
+
+def test_a_flat_start_in_large_units_is_not_infeasible(tol):
+    rule = Constraint(lambda x: jnp.sum((x / 1e8) ** 2, axis=1), 1, 1)
+    result = jaxcg.minimize(lambda x: jnp.sum(x[:, 0] ** 2), np.zeros((N, 2)), constraints=rule)
+    assert result.status != Status.INFEASIBLE and result.success == (result.violation < tol)
+
+
 def test_the_cart_pole_swings_up(tol):
     problem = control_problems.cart_pole(60)
     result = problem.solve(problem.start, problem.data)
