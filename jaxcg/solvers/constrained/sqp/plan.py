@@ -41,7 +41,8 @@ class _Standing(NamedTuple):
 
     decrement: Array  # Newton's: the decrease that its step promises
     appreciable: Array
-    is_feasible: Array
+    holds: Array  # it meets the rows,
+    is_feasible: Array  # and so does the step, which therefore has their multipliers
     is_nearly_feasible: Array  # which will do when progress has ended
     is_settled: Array  # no step is worth taking
     is_minimal: Array  # none would gain much
@@ -88,7 +89,7 @@ def plan(solver: Constrained, state: State) -> State:
     watch = state.watch
     renewed = put(watch, idle=0, record=standing.decrement)
     watch = tree.where(standing.decrement < watch.record / 2, renewed, watch)
-    is_best = standing.is_feasible & ~state.restoring & (point.fun <= state.best.point.fun)
+    is_best = standing.holds & ~state.restoring & (point.fun <= state.best.point.fun)
     best = tree.where(is_best, states.found(state), state.best)
     state = put(state, merit=merit, watch=watch, best=best)
     return _decide(solver, search.begin(solver, state, slope), point, standing)
@@ -155,10 +156,12 @@ def _standing(
     is_exact &= jnp.all(targets[m:] == 0) & ~model.is_elastic
     gtol = jnp.where(state.restoring, -1, solver.limits.gtol)
     is_tight = jnp.sum(gaps[:m]) <= appreciable + gtol * jnp.sum(size)
+    holds = point.rows.hold(states.motion(point, digits), eps)
     return _Standing(
         decrement,
         appreciable,
-        is_feasible=point.rows.hold(states.motion(point, digits), eps) & ~model.is_elastic,
+        holds,
+        is_feasible=holds & ~model.is_elastic,
         is_nearly_feasible=point.rows.hold(states.terms(state, eps), eps) & ~model.is_elastic,
         is_settled=is_exact & (gtol < 0) & (is_flat | (reach(model.step, digits) <= 2 * eps)),
         is_minimal=(decrement <= appreciable) | (reach(model.step, size) <= LAST_STEP * eps),
