@@ -69,13 +69,10 @@ class ConstrainedFitting(Algorithm):
         return _MINIMISATION.stored(_of_cost(problem))
 
     def conclude(self, problem: Problem, end: End) -> End:
-        end = _MINIMISATION.conclude(_of_cost(problem), end)
         fitted = end._replace(own=_Own(end.own, tree.library(end.x).sqrt(2 * end.fun)))
         if not isinstance(self.fitter, CurveFitting):
             return fitted
-        multipliers = _MINIMISATION.report(
-            _of_cost(problem), end._replace(history=None)
-        ).multipliers
+        multipliers = _MINIMISATION.report(problem, end._replace(history=None)).multipliers
         normals = spread.active_normals(problem.oracles[1:], end.x, multipliers)
         return self.fitter.conclude(problem, fitted, normals)
 
@@ -87,7 +84,7 @@ class ConstrainedFitting(Algorithm):
         return moved._replace(own=end.own._replace(minimisation=moved.own))
 
     def report(self, problem: Problem, end: End) -> FitOutcome:
-        found = _MINIMISATION.report(_of_cost(problem), _minimised(end))
+        found = _MINIMISATION.report(problem, _minimised(end))
         fit: Any = self.fitter.report(problem, end)
         return dataclasses.replace(fit, multipliers=found.multipliers, violation=found.violation)  # type: ignore[no-any-return]
 

@@ -168,7 +168,9 @@ class Setup(Constrained):
 
     def noise(self, point: Reading) -> Array:
         """The rounding error of each row."""
-        return base.ROUNDINGS * self.eps * (self.motion(point, abs(point.x)) + abs(point.rows.values))  # type: ignore[no-any-return]
+        return (
+            base.ROUNDINGS * self.eps * (self.motion(point, abs(point.x)) + abs(point.rows.values))
+        )  # type: ignore[no-any-return]
 
     def is_feasible(self, state: State, leeway: float = 1) -> Array:
         """Whether the rows hold."""
