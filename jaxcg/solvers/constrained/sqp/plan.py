@@ -124,10 +124,12 @@ def _weighed(solver: Constrained, state: State, point: Reading) -> tuple[Merit, 
     slope = tree.dot(point.jac, model.step) + tree.dot(weights, after - before)
     is_strained = model.is_elastic & (jnp.sum(after / units) > KEPT * jnp.sum(before / units))
     renewed = point.rows.units(states.motion(point, state.units.size), False)
+    # Elastic steps need steady units, but one that is far too large makes a violation look cheap.
+    keeps = state.restoring | (model.is_elastic & (renewed > base.INSIDE * units))
     merit = put(
         merit,
         weights=weights,
-        units=jnp.where(model.is_elastic | state.restoring, units, renewed),
+        units=jnp.where(keeps, units, renewed),
         penalty=jnp.where(is_strained, RAISE * merit.penalty, merit.penalty),
         strain=jnp.where(
             is_strained, merit.strain + 1, jnp.where(model.is_elastic, merit.strain, 0)
