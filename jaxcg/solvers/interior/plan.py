@@ -93,12 +93,16 @@ def arrive(setup: Setup, state: State) -> State:
     state = put(state, mu=ratio * state.mu, now=state.now._replace(z=ratio * state.now.z))
     mu = jnp.where(state.is_blind, state.mu, _next_mu(setup, state))
     is_stale = jnp.any(measured.w[n:] > OUTGROWN * state.filter.units[n:]) | (ratio != 1)
+    # Far out, rounding meets any row. So a value that plunges must wait for a whole restoration.
+    runs_off = (RESTORES * measured.objective > old.objective) & (point.fun < -n * old.objective)
+    runs_off &= (state.tally.nit > 1) & (state.best.point.fun == jnp.inf)
+    short = jnp.where(has_moved & (state.search.length < SHORT), state.short + 1, 0)
     empties = is_barrier & (is_first | is_stale | (mu != state.mu))
     state = put(
         state,
         mu=mu,
         idle=jnp.where(mu != state.mu, 0, state.idle),
-        short=jnp.where(has_moved & (state.search.length < SHORT), state.short + 1, 0),
+        short=jnp.where(runs_off, PATIENCE + 1, short),
         filter=tree.where(empties, search.emptied(setup, state), state.filter),
         search=put(state.search, residual=setup.residual(point, state.now)),
         solve=jnp.where(state.is_blind, states.ESTIMATE, states.NEWTON),
@@ -297,7 +301,8 @@ def rescue(setup: Setup, state: State) -> State:
     scale = state.units.w[setup.n :] * (tree.norm(relative) / jnp.sqrt(2 * setup.n * unit))
     value = point.fun + state.mu * setup.barrier(state, now)
     pairs = search.with_pair(state.filter, violation, value)
-    restoring = put(state, filter=pairs, restoration=Restoration(violation, state.mu, scale))
+    begun = jnp.where(state.short > PATIENCE, 0, violation)  # from 0, only feasibility ends it
+    restoring = put(state, filter=pairs, restoration=Restoration(begun, state.mu, scale))
     y = -setup.residual(point, now) / scale / scale
     restoring = _switch(setup, restoring, states.RESTORING, RESTORED * unit, y, False)
     restores = has_failed & (state.mode == states.BARRIER) & ~setup.is_feasible(state)

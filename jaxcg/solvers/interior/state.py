@@ -18,6 +18,7 @@ STARTING, BARRIER, RESTORING, LANDING = range(4)  # the modes
 # What the next solve of the KKT system is for. With none, a trial waits for its reading.
 NONE, NEWTON, CORRECTION, ESCAPE, ESTIMATE = range(5)
 # A variable with one bound is drawn to it by this share of mu, or the barrier would drive it off.
+# A restoration has no objective to hold it, and takes all of mu.
 DAMPING = 1e-4
 # An objective that vanishes is minimised to eps to this power of its unit.
 VANISHED = 1.5
@@ -190,7 +191,8 @@ class Setup(Constrained):
     def damping(self, state: State) -> Array:
         """The gradient of the linear term that goes with the barrier, for mu = 1."""
         has = jnp.isfinite(state.now.gaps[:, : self.n]).astype(self.x0.dtype)
-        return tree.pad(DAMPING * (has[0] - has[1]), len(state.now.w)) / state.filter.units  # type: ignore[no-any-return]
+        share = jnp.where(state.mode == RESTORING, 1, np.asarray(DAMPING, has.dtype))
+        return tree.pad(share * (has[0] - has[1]), len(state.now.w)) / state.filter.units  # type: ignore[no-any-return]
 
     def barrier(self, state: State, at: Iterate) -> Array:
         """The barrier term for mu = 1, up to a constant that stays with the filter."""

@@ -272,3 +272,16 @@ def test_which_problems_it_takes(monkeypatch, n, fun, rows, options, is_taken):
     rule = Constraint(rows, lower=0)
     jax.eval_shape(lambda x: jaxcg.minimize(fun, x, constraints=rule, **options), np.ones(n))
     assert bool(taken) == is_taken
+
+
+def test_an_infeasible_program_is_not_unbounded_though_its_value_falls_along_a_ray():
+    """In each block of variables, the three rows sum to zero, and their limits to -0.01."""
+    two = np.random.default_rng(0).normal(size=(2, 5))
+    two -= two.mean(axis=1, keepdims=True)
+    matrix, upper = np.vstack([two, -two.sum(axis=0)]), np.tile([1, 1, -2.01], 60)
+    with jax.enable_x64(True):
+        rows = Constraint(lambda x: (x.reshape(60, 5) @ matrix.T).ravel(), upper=upper)
+        result = jaxcg.minimize(
+            lambda x: -jnp.sum(x), np.ones(300), bounds=Bounds(0), constraints=rows
+        )
+    assert result.status == Status.INFEASIBLE
