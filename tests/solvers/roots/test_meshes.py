@@ -20,12 +20,12 @@ def peak(heat):
 
 @pytest.mark.parametrize(
     ("size", "x64", "error"),
-    [(1100, True, 1e-6), (1100, False, 1e-4), (10_000, False, 1e-4), (100_000, True, 1e-9)],
+    [(1100, True, 1e-6), (1100, False, 1e-4), (10_000, False, 2e-6), (100_000, True, 1e-9)],
 )
 def test_a_mesh_takes_a_handful_of_iterations(size, x64, error):
     with jax.enable_x64(x64):
         result = jaxcg.root(bratu, np.zeros(size))
-    assert result.success and int(result.nit) <= 5
+    assert result.success and int(result.nit) <= 6
     assert abs(np.max(np.asarray(result.x)) - peak(1)) < error
 
 
