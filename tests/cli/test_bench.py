@@ -59,6 +59,7 @@ def jaxcg_command(*arguments):
 def jaxcg_process(*arguments):
     environment = os.environ | {"PYTHONPATH": str(Path(jaxcg.__file__).parents[1])}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    environment["JAXCG_CACHE_DIR"] = "cache/jaxcg"
     return subprocess.run(
         [sys.executable, "-m", "jaxcg", *arguments],
         env=environment,
