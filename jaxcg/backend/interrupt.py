@@ -110,8 +110,13 @@ def is_plain(context: mlir.LoweringRuleContext) -> bool:
     return _NAME in internals.program_name(context)
 
 
-def lap(step: core.Jaxpr) -> int:
-    """How many passes of this step a loop makes between two polls."""
+def lap(step: core.Jaxpr) -> int | None:
+    """How many passes of this step a loop makes between two polls. None if `polling` sees to it.
+
+    Laps must not be short: XLA lifts work out of the rare stages' loops, and each lap repeats that.
+    """
+    if _is_costly(step):
+        return None
     return int(LAP_COST / (cost.estimate(step) + LEAST_PASS_COST)) + 1
 
 
@@ -122,8 +127,11 @@ def polling(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _is_costly_loop(equation: core.JaxprEqn) -> bool:
     body = equation.params.get("body_jaxpr")
-    inside = cost.equations(body.jaxpr) if body is not None else ()
-    return sum(cost.work(each) for each, _ in inside) >= LEAST_POLLED_COST
+    return body is not None and _is_costly(body.jaxpr)
+
+
+def _is_costly(body: core.Jaxpr) -> bool:
+    return sum(cost.work(each) for each, _ in cost.equations(body)) >= LEAST_POLLED_COST
 
 
 def _polled(loop: core.JaxprEqn) -> list[core.JaxprEqn]:
