@@ -47,7 +47,8 @@ def choose(
     equations = [equation for equation, _ in cost.equations(step)]
     variables = [variable for equation in equations for variable in equation.outvars]
     largest = max(map(cost.entries, variables), default=1) or 1
-    if largest > MAX_ENTRIES or any(map(_is_long, equations)):
+    state = sum(map(cost.entries, step.outvars))  # several of x, which may be an image
+    if max(largest, state / 2) > MAX_ENTRIES or any(map(_is_long, equations)):
         raise UnsupportedError("its size")
     if any(e.primitive.name == "dot_general" and _is_large(e) for e in equations):
         raise UnsupportedError("a large product of matrices")

@@ -7,8 +7,8 @@ may solve only some rows, or be NaN for none.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxcg import tree
 from jaxcg.linalg import krylov
@@ -46,11 +46,13 @@ class Dense(NamedTuple):
         weights = _weights(self, sizes)
         matrix, b = (self.columns * weights[None]).T, -self.r * weights
         if len(b) > LOOPED:
-            lu, order = lu_factor(matrix)
+            lu, _, order = lax.linalg.lu(matrix)
             rounding = jnp.finfo(b.dtype).eps * abs(lu).max(0)
             is_lost = jnp.eye(len(b), dtype=bool) & (lu == 0)
             lu = jnp.where(is_lost, jnp.where(rounding > 0, rounding, jnp.inf)[None], lu)
-            return lu_solve((lu, order), b)
+            return solve_triangular(
+                lu, solve_triangular(lu, b[order], lower=True, unit_diagonal=True)
+            )
         return _eliminate(jnp.concatenate([matrix, b[:, None]], 1))
 
 

@@ -126,8 +126,9 @@ def test_xla_comes_to_the_same_ends(vector, monkeypatch):
     [
         (lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x - 1)) ** 2), 4),
         (lambda x: jnp.sum((x - 1) ** 2), targets.MAX_LENGTH + 1),
+        (lambda x: jnp.sum((x - 1) ** 2), (900, 900)),
     ],
-    ids=["unknown primitive", "large"],
+    ids=["unknown primitive", "large", "an image"],
 )
 def test_all_else_is_left_to_xla(fun, n):
     def solve(x0):
@@ -135,6 +136,14 @@ def test_all_else_is_left_to_xla(fun, n):
 
     assert not is_native(solve, jnp.zeros(n))
     np.testing.assert_allclose(jax.jit(solve)(jnp.zeros(n)), 1, atol=1e-6)
+
+
+def test_a_system_that_is_factored_by_a_library_call_is_native():
+    def solve(b):
+        return jaxcg.root(lambda x: x**3 + jnp.roll(x, 1) - b, jnp.ones(40)).x
+
+    assert is_native(solve, 10.0)
+    np.testing.assert_allclose(jax.jit(solve)(10.0), 2)
 
 
 def test_an_export_holds_no_kernel():
