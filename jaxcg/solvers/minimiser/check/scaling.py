@@ -86,6 +86,22 @@ def probe(site: Site, check: Check) -> Vector:
     return tree.add(x, 1, step)
 
 
+def _cancelled(site: Site, check: Check, squares: Vector, trial: Point) -> Vector:
+    """The variables whose derivative is mere rounding, which a larger scale would only magnify.
+
+    That shows in any units: it is about as large as its changes, and lacks half its bits.
+    """
+    kind = jnp.finfo(site.point.fun.dtype)
+    tail = 2 ** (kind.nmant + round(math.log2(site.plan.eps) / 2)) - 1
+
+    def cancels(ww: Array, scale: Array, g: Array, new_g: Array) -> Array:
+        here, there = (lax.bitcast_convert_type(a, np.dtype(f"int{kind.bits}")) for a in (g, new_g))
+        scatters = abs(scale * g) < plateau.LARGE * check.length * jnp.sqrt(ww)
+        return scatters & (ww < SOUND**-2) & ((here | there) & tail == 0)
+
+    return jax.tree.map(cancels, squares, check.scale, site.point.jac, trial.jac)
+
+
 def _stiffness(point: Point, scale: Vector, trial: Point) -> Vector:
     """The change of each derivative over that of its variable, in the scale."""
 
@@ -134,7 +150,8 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
 
     ww = jax.tree.map(average, survey.squares, stiffness, point.jac)
     turn = plateau.suspects(site, check, ww, trial) if site.judges else tree.zeros_like(ww)
-    seen = _total(site, check, ww, turn)
+    void = _cancelled(site, check, ww, trial)
+    seen = _total(site, check, ww, turn, void)
 
     finite = jnp.isfinite(trial.fun) & ~jnp.isnan(seen.size)
     local, judges = finite & (seen.wild == 0), (check.blame != RUNNING) & site.judges
@@ -156,12 +173,13 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
 
     power = jnp.where(done < BOLD_ROUNDS, -1 / 4, np.float32(-1 / 6))
 
-    def mend(ww: Array, scale: Array, g: Array, turn: Array) -> Array:
-        ww = jnp.where(finite, jnp.where(_is_measured(ww, scale, g, turn), ww, 1), OUTSIDE**2)
+    def mend(ww: Array, scale: Array, g: Array, turn: Array, void: Array) -> Array:
+        ww = jnp.where(_is_measured(ww, scale, g, turn) & ~void, ww, 1)
+        ww = jnp.where(finite, ww, OUTSIDE**2)
         ww = jnp.clip(ww, MOST_CHANGE**-4, MOST_CHANGE**4).astype(jnp.float32)
         return jnp.where(ends, scale * jnp.exp(power * jnp.log(ww)).astype(scale.dtype), scale)
 
-    scale = jax.tree.map(mend, ww, check.scale, site.gradient, turn)
+    scale = jax.tree.map(mend, ww, check.scale, site.gradient, turn, void)
     probes = jnp.where(ends, (done + 1) * per_round, check.probes + 1)
     survey = survey._replace(squares=tree.where(ends, tree.zeros_like(ww), ww))
     check = check._replace(
@@ -182,12 +200,12 @@ def _is_measured(ww: Array, scale: Array, g: Array, turn: Array) -> Array:
     return ((ww != 0) | (g != 0)) & (scale != 0) & (turn <= 0)
 
 
-def _total(site: Site, check: Check, ww: Vector, turn: Vector) -> _Totals:
-    def terms(ww: Array, scale: Array, x: Array, g: Array, turn: Array) -> _Totals:
+def _total(site: Site, check: Check, ww: Vector, turn: Vector, void: Vector) -> _Totals:
+    def terms(ww: Array, scale: Array, x: Array, g: Array, turn: Array, void: Array) -> _Totals:
         size, is_measured = abs(in_scale(x, scale)), _is_measured(ww, scale, g, turn)
-        soft = is_measured & (ww < SOUND**-2)
+        soft = is_measured & (ww < SOUND**-2) & ~void
         return _Totals(
-            gg=jnp.where(scale * g == 0, 0, (scale * g) ** 2 / jnp.minimum(ww, 1)),
+            gg=jnp.where((scale * g == 0) | void, 0, (scale * g) ** 2 / jnp.minimum(ww, 1)),
             size=(size * jnp.sqrt(jnp.minimum(ww, 1))) ** 2,
             felt=(ww != 0) | (g != 0) | (scale == 0),
             soft=soft,
@@ -198,7 +216,7 @@ def _total(site: Site, check: Check, ww: Vector, turn: Vector) -> _Totals:
             silent=turn == SILENT,
         )
 
-    vectors = (ww, check.scale, site.point.x, site.gradient, turn)
+    vectors = (ww, check.scale, site.point.x, site.gradient, turn, void)
     by_leaf = map(terms, *map(jax.tree.leaves, vectors))
     return _Totals(*tree.summarise(list(zip(*by_leaf, strict=True))))
 
