@@ -86,22 +86,6 @@ def probe(site: Site, check: Check) -> Vector:
     return tree.add(x, 1, step)
 
 
-def _cancelled(site: Site, check: Check, squares: Vector, trial: Point) -> Vector:
-    """The variables whose derivative is mere rounding, which a larger scale would only magnify.
-
-    That shows in any units: it is about as large as its changes, and lacks half its bits.
-    """
-    kind = jnp.finfo(site.point.fun.dtype)
-    tail = 2 ** (kind.nmant + round(math.log2(site.plan.eps) / 2)) - 1
-
-    def cancels(ww: Array, scale: Array, g: Array, new_g: Array) -> Array:
-        here, there = (lax.bitcast_convert_type(a, np.dtype(f"int{kind.bits}")) for a in (g, new_g))
-        scatters = abs(scale * g) < plateau.LARGE * check.length * jnp.sqrt(ww)
-        return scatters & (ww < SOUND**-2) & ((here | there) & tail == 0)
-
-    return jax.tree.map(cancels, squares, check.scale, site.point.jac, trial.jac)
-
-
 def _stiffness(point: Point, scale: Vector, trial: Point) -> Vector:
     """The change of each derivative over that of its variable, in the scale."""
 
@@ -149,9 +133,9 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
         return old + weight * (jnp.maximum(w * w, least) - old)
 
     ww = jax.tree.map(average, survey.squares, stiffness, point.jac)
+    ww = _less_rounding(site, check, ww, trial) if site.judges else ww
     turn = plateau.suspects(site, check, ww, trial) if site.judges else tree.zeros_like(ww)
-    void = _cancelled(site, check, ww, trial)
-    seen = _total(site, check, ww, turn, void)
+    seen = _total(site, check, ww, turn)
 
     finite = jnp.isfinite(trial.fun) & ~jnp.isnan(seen.size)
     local, judges = finite & (seen.wild == 0), (check.blame != RUNNING) & site.judges
@@ -173,13 +157,12 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
 
     power = jnp.where(done < BOLD_ROUNDS, -1 / 4, np.float32(-1 / 6))
 
-    def mend(ww: Array, scale: Array, g: Array, turn: Array, void: Array) -> Array:
-        ww = jnp.where(_is_measured(ww, scale, g, turn) & ~void, ww, 1)
-        ww = jnp.where(finite, ww, OUTSIDE**2)
+    def mend(ww: Array, scale: Array, g: Array, turn: Array) -> Array:
+        ww = jnp.where(finite, jnp.where(_is_measured(ww, scale, g, turn), ww, 1), OUTSIDE**2)
         ww = jnp.clip(ww, MOST_CHANGE**-4, MOST_CHANGE**4).astype(jnp.float32)
         return jnp.where(ends, scale * jnp.exp(power * jnp.log(ww)).astype(scale.dtype), scale)
 
-    scale = jax.tree.map(mend, ww, check.scale, site.gradient, turn, void)
+    scale = jax.tree.map(mend, ww, check.scale, site.gradient, turn)
     probes = jnp.where(ends, (done + 1) * per_round, check.probes + 1)
     survey = survey._replace(squares=tree.where(ends, tree.zeros_like(ww), ww))
     check = check._replace(
@@ -195,17 +178,36 @@ def take(site: Site, check: Check, trial: Point) -> tuple[Check, Finding]:
     return check, Finding(over, flat, flat)
 
 
+def _less_rounding(site: Site, check: Check, squares: Vector, trial: Point) -> Vector:
+    """`squares`, with 1 where a derivative is mere rounding, which a larger scale would magnify.
+
+    That shows in any units: it is about as large as its changes, and lacks half its bits. A
+    variable far from zero may be on a plateau instead, so it first has its turn there.
+    """
+    point, kind, reach = site.point, jnp.finfo(site.point.fun.dtype), plateau.LARGE * check.length
+    tail = 2 ** (kind.nmant + round(math.log2(site.plan.eps) / 2)) - 1
+
+    def mend(ww: Array, turn: Array, scale: Array, x: Array, g: Array, new_g: Array) -> Array:
+        here, there = (lax.bitcast_convert_type(a, np.dtype(f"int{kind.bits}")) for a in (g, new_g))
+        scatters = (abs(scale * g) < reach * jnp.sqrt(ww)) & (ww < SOUND**-2)
+        is_due = (turn < 0) | (abs(x) <= reach * scale)
+        return jnp.where(is_due & scatters & ((here | there) & tail == 0), 1, ww)
+
+    known = squares, Survey(*check.work).turn, check.scale
+    return jax.tree.map(mend, *known, point.x, point.jac, trial.jac)
+
+
 def _is_measured(ww: Array, scale: Array, g: Array, turn: Array) -> Array:
     """A variable keeps its scale if it is not felt, or if a larger one might throw it far out."""
     return ((ww != 0) | (g != 0)) & (scale != 0) & (turn <= 0)
 
 
-def _total(site: Site, check: Check, ww: Vector, turn: Vector, void: Vector) -> _Totals:
-    def terms(ww: Array, scale: Array, x: Array, g: Array, turn: Array, void: Array) -> _Totals:
+def _total(site: Site, check: Check, ww: Vector, turn: Vector) -> _Totals:
+    def terms(ww: Array, scale: Array, x: Array, g: Array, turn: Array) -> _Totals:
         size, is_measured = abs(in_scale(x, scale)), _is_measured(ww, scale, g, turn)
-        soft = is_measured & (ww < SOUND**-2) & ~void
+        soft = is_measured & (ww < SOUND**-2)
         return _Totals(
-            gg=jnp.where((scale * g == 0) | void, 0, (scale * g) ** 2 / jnp.minimum(ww, 1)),
+            gg=jnp.where(scale * g == 0, 0, (scale * g) ** 2 / jnp.minimum(ww, 1)),
             size=(size * jnp.sqrt(jnp.minimum(ww, 1))) ** 2,
             felt=(ww != 0) | (g != 0) | (scale == 0),
             soft=soft,
@@ -216,7 +218,7 @@ def _total(site: Site, check: Check, ww: Vector, turn: Vector, void: Vector) -> 
             silent=turn == SILENT,
         )
 
-    vectors = (ww, check.scale, site.point.x, site.gradient, turn, void)
+    vectors = (ww, check.scale, site.point.x, site.gradient, turn)
     by_leaf = map(terms, *map(jax.tree.leaves, vectors))
     return _Totals(*tree.summarise(list(zip(*by_leaf, strict=True))))
 
