@@ -19,13 +19,18 @@ def peak(heat):
 
 
 @pytest.mark.parametrize(
-    ("size", "x64", "error"),
-    [(1100, True, 1e-6), (1100, False, 1e-4), (10_000, False, 2e-6), (100_000, True, 1e-9)],
+    ("size", "x64", "iterations", "error"),
+    [
+        (1100, True, 5, 1e-6),
+        (1100, False, 5, 1e-4),
+        (10_000, False, 6, 2e-6),
+        (100_000, True, 5, 1e-9),
+    ],
 )
-def test_a_mesh_takes_a_handful_of_iterations(size, x64, error):
+def test_a_mesh_takes_a_handful_of_iterations(size, x64, iterations, error):
     with jax.enable_x64(x64):
         result = jaxcg.root(bratu, np.zeros(size))
-    assert result.success and int(result.nit) <= 6
+    assert result.success and int(result.nit) <= iterations
     assert abs(np.max(np.asarray(result.x)) - peak(1)) < error
 
 
